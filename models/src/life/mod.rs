@@ -1,0 +1,28 @@
+//! Models of life data: one row for each life.
+
+pub mod kaplan_meier;
+pub mod regression;
+pub mod weibull;
+
+use crate::Job;
+use crate::data::{LifeData, ties};
+
+/// The rows that carry information: those with some weight and, after a late entry, some time at risk.
+fn observed_rows(data: &LifeData, job: &Job) -> Vec<usize> {
+    let mut unobserved = 0;
+    let rows = (0..data.len()).filter(|&row| {
+        let entry = data.entry_of(row);
+        let exit = data.until.map_or(f64::NAN, |until| until[row]).max(data.duration[row]);
+        let never_at_risk = entry > 0.0 && ties(entry, exit);
+        unobserved += usize::from(never_at_risk);
+        !never_at_risk && data.weight_of(row) > 0.0
+    });
+    let rows = rows.collect();
+    if unobserved > 0 {
+        job.warn(format!(
+            "{unobserved} of {} lives end at their entry age, so they were never at risk and are left out",
+            data.len()
+        ));
+    }
+    rows
+}

@@ -1,0 +1,260 @@
+//! The penalised negative log-likelihood and its derivatives, in one pass over blocks of lives.
+//!
+//! With w = 1 on a surviving row and -1 / expm1(hazard) on a failure, and W its sum from a row to
+//! the end of the life, the gradient is (Σ W e z, Σ w g z): e is a step's wear, g its transient
+//! hazard, and z is 1 followed by the features.
+
+use std::ops::Range;
+
+use nalgebra::{DMatrix, DVector};
+
+use super::Terms;
+use super::training::Steps;
+use crate::Job;
+use crate::numeric::newton::{Derivatives, Objective};
+use crate::numeric::{reduce, simd};
+
+/// A block holds whole lives and about this many rows, so that it stays in the cache between its sweeps.
+const BLOCK_ROWS: usize = 1024;
+/// One task takes this many blocks.
+const TASK_BLOCKS: usize = 8;
+
+/// The penalty on each latent and each transient slope.
+pub type Ridge = [Vec<f64>; 2];
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Order {
+    Value,
+    Gradient,
+    Hessian,
+}
+
+/// The parameters are the intercept and slopes of each term that is present, latent first.
+pub struct Likelihood<'a> {
+    steps: &'a Steps<'a>,
+    columns: Vec<&'a [f64]>,
+    terms: Terms,
+    /// One for each parameter.
+    ridge: Vec<f64>,
+    /// Ranges of lives.
+    blocks: Vec<Range<usize>>,
+    job: &'a Job<'a>,
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Totals {
+    /// The latent and the transient hazard, each summed over all rows.
+    pub hazard: [f64; 2],
+    /// The mean of latent / hazard over the failures.
+    pub latent_share: f64,
+}
+
+struct Sums {
+    derivatives: Derivatives,
+    totals: Totals,
+}
+
+/// The buffers of one task.
+#[derive(Default)]
+struct Scratch {
+    /// e and g, and then W e and w g.
+    terms: [Vec<f64>; 2],
+    ones: Vec<f64>,
+    /// For each failure, the gradient of its hazard times sqrt(w (w - 1)); one column a parameter.
+    failures: Vec<Vec<f64>>,
+}
+
+impl<'a> Likelihood<'a> {
+    pub fn new(steps: &'a Steps<'a>, terms: Terms, ridge: &Ridge, job: &'a Job<'a>) -> Self {
+        let mut blocks = Vec::new();
+        let mut first = 0;
+        for (life, rows) in steps.lives.iter().enumerate() {
+            if rows.end - steps.lives.range(first).start >= BLOCK_ROWS || rows.end == steps.lives.rows() {
+                blocks.push(first..life + 1);
+                first = life + 1;
+            }
+        }
+        let present = ridge.iter().zip(terms.present()).filter(|(_, present)| *present);
+        let ridge =
+            present.flat_map(|(slopes, _)| std::iter::once(0.0).chain(slopes.iter().copied())).collect();
+        Self { steps, columns: steps.design.slices(), terms, ridge, blocks, job }
+    }
+
+    /// The number of parameters in one term.
+    pub fn term_size(&self) -> usize {
+        self.columns.len() + 1
+    }
+
+    /// For each term that is present: 0 for latent or 1 for transient, and its parameters.
+    fn parts(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+        let (size, present) = (self.term_size(), self.terms.present());
+        (0..2)
+            .filter(move |&term| present[term])
+            .enumerate()
+            .map(move |(at, term)| (term, at * size..(at + 1) * size))
+    }
+
+    pub fn penalty(&self, at: &[f64]) -> f64 {
+        at.iter().zip(&self.ridge).map(|(x, ridge)| ridge * x * x).sum()
+    }
+
+    pub fn totals(&self, at: &[f64]) -> Totals {
+        self.evaluate(at, Order::Value).1
+    }
+
+    pub fn evaluate(&self, at: &[f64], order: Order) -> (Derivatives, Totals) {
+        let size = at.len();
+        let task = |blocks: Range<usize>| {
+            let hessian =
+                if order == Order::Hessian { DMatrix::zeros(size, size) } else { DMatrix::zeros(0, 0) };
+            let derivatives = Derivatives { value: 0.0, gradient: DVector::zeros(size), hessian };
+            let mut sums = Sums { derivatives, totals: Totals::default() };
+            let mut scratch = Scratch { failures: vec![Vec::new(); size], ..Scratch::default() };
+            for lives in self.blocks[blocks].iter().take_while(|_| self.job.check().is_ok()) {
+                self.add_block(lives.clone(), at, order, &mut scratch, &mut sums);
+            }
+            if order == Order::Hessian {
+                let failures: Vec<&[f64]> = scratch.failures.iter().map(Vec::as_slice).collect();
+                simd::add_gram(
+                    sums.derivatives.hessian.as_mut_slice(),
+                    &failures,
+                    &vec![1.0; failures[0].len()],
+                );
+            }
+            sums
+        };
+        let add = |a: Sums, b: Sums| Sums {
+            derivatives: a.derivatives + b.derivatives,
+            totals: Totals {
+                hazard: [0, 1].map(|term| a.totals.hazard[term] + b.totals.hazard[term]),
+                latent_share: a.totals.latent_share + b.totals.latent_share,
+            },
+        };
+        let Sums { mut derivatives, mut totals } = reduce(0..self.blocks.len(), TASK_BLOCKS, &task, &add);
+        totals.latent_share /= self.steps.failures() as f64;
+        derivatives.value += self.penalty(at);
+        for (index, ridge) in self.ridge.iter().enumerate() {
+            derivatives.gradient[index] += 2.0 * ridge * at[index];
+            if order == Order::Hessian {
+                derivatives.hessian[(index, index)] += 2.0 * ridge;
+            }
+        }
+        (derivatives, totals)
+    }
+
+    fn rows_of(&self, lives: &Range<usize>) -> Range<usize> {
+        self.steps.lives.range(lives.start).start..self.steps.lives.range(lives.end - 1).end
+    }
+
+    fn add_block(
+        &self,
+        lives: Range<usize>,
+        at: &[f64],
+        order: Order,
+        scratch: &mut Scratch,
+        sums: &mut Sums,
+    ) {
+        let rows = self.rows_of(&lives);
+        scratch.ones.resize(rows.len(), 1.0);
+        // A term that is absent stays 0 throughout.
+        scratch.terms.iter_mut().for_each(|values| values.resize(rows.len(), 0.0));
+        for (term, part) in self.parts() {
+            simd::linear(
+                &mut scratch.terms[term],
+                at[part.start],
+                &at[part.start + 1..part.end],
+                &self.columns,
+                rows.start,
+            );
+            simd::exp_in_place(&mut scratch.terms[term]);
+        }
+        let columns = self.columns.iter().map(|column| &column[rows.clone()]);
+        let z: Vec<&[f64]> = std::iter::once(&scratch.ones[..]).chain(columns).collect();
+
+        for life in lives {
+            let own = self.steps.lives.range(life);
+            let own = own.start - rows.start..own.end - rows.start;
+            let [wear, stress] = scratch.terms.each_mut().map(|values| &mut values[own.clone()]);
+            let last = own.len() - 1;
+            let (latent, transient) = (simd::sum(wear), stress[last]);
+            let hazard = latent + transient;
+            let mut weight = 1.0;
+            if self.steps.failed[life] {
+                weight = -1.0 / hazard.exp_m1();
+                sums.derivatives.value -= (-(-hazard).exp_m1()).ln();
+                sums.totals.latent_share += latent / hazard;
+            } else {
+                sums.derivatives.value += hazard;
+            }
+            if self.steps.failed[life] && order == Order::Hessian {
+                // Two roots, since the product overflows where the hazard is tiny.
+                let bend = (-weight).sqrt() * (1.0 - weight).sqrt();
+                for (term, part) in self.parts() {
+                    for (failures, z) in scratch.failures[part].iter_mut().zip(&z) {
+                        let slope = if term == 0 {
+                            simd::dot(wear, &z[own.clone()])
+                        } else {
+                            transient * z[own.end - 1]
+                        };
+                        failures.push(if weight == 0.0 { 0.0 } else { bend * slope });
+                    }
+                }
+            }
+            let earlier = [simd::weigh_by_steps_left(wear, weight), simd::sum(&stress[..last])];
+            stress[last] = if weight == 0.0 { 0.0 } else { weight * transient };
+            sums.derivatives.value += earlier[0] + earlier[1];
+            sums.totals.hazard[0] += earlier[0] + latent;
+            sums.totals.hazard[1] += earlier[1] + transient;
+        }
+
+        for (term, part) in self.parts().filter(|_| order > Order::Value) {
+            let weights = &scratch.terms[term];
+            if order == Order::Gradient {
+                part.zip(&z).for_each(|(index, z)| sums.derivatives.gradient[index] += simd::dot(weights, z));
+                continue;
+            }
+            let mut gram = DMatrix::zeros(part.len(), part.len());
+            simd::add_gram(gram.as_mut_slice(), &z, weights);
+            let mut gradient = sums.derivatives.gradient.rows_range_mut(part.clone());
+            gradient += gram.column(0);
+            let mut hessian = sums.derivatives.hessian.view_range_mut(part.clone(), part);
+            hessian += gram;
+        }
+    }
+}
+
+impl Objective for Likelihood<'_> {
+    fn derivatives(&self, at: &[f64]) -> Derivatives {
+        self.evaluate(at, Order::Hessian).0
+    }
+
+    fn value(&self, at: &[f64]) -> f64 {
+        self.evaluate(at, Order::Value).0.value
+    }
+
+    /// The most that any row's linear predictor moves.
+    fn reach(&self, step: &[f64]) -> f64 {
+        // No feature is above 1 in size, which bounds the answer without a pass over the rows.
+        let bound =
+            self.parts().map(|(_, part)| step[part].iter().map(|x| x.abs()).sum()).fold(0.0, f64::max);
+        if bound <= crate::numeric::newton::MAX_REACH {
+            return bound;
+        }
+        let task = |rows: Range<usize>| {
+            let mut moves = vec![0.0; rows.len()];
+            let reach = |(_, part): (usize, Range<usize>)| {
+                simd::linear(
+                    &mut moves,
+                    step[part.start],
+                    &step[part.start + 1..part.end],
+                    &self.columns,
+                    rows.start,
+                );
+                let (low, high) = simd::range(&moves);
+                high.max(-low)
+            };
+            self.parts().map(reach).fold(0.0, f64::max)
+        };
+        reduce(0..self.steps.lives.rows(), 4 * BLOCK_ROWS, &task, &f64::max)
+    }
+}

@@ -1,0 +1,81 @@
+//! What the user is told when something fails.
+
+use std::fmt::{self, Display};
+use std::io;
+
+use datafusion::arrow::error::ArrowError;
+use datafusion::error::DataFusionError;
+use datafusion::sql::sqlparser::parser::ParserError;
+
+#[derive(Debug)]
+pub enum Error {
+    Message(String),
+    /// Standard output has no reader any more.
+    ClosedPipe,
+}
+
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+impl Error {
+    pub fn new(message: impl Display) -> Self {
+        Self::Message(message.to_string())
+    }
+
+    /// Says where it happened.
+    pub fn at(self, place: impl Display) -> Self {
+        match self {
+            Self::Message(message) => Self::Message(format!("{place}: {message}")),
+            other => other,
+        }
+    }
+}
+
+impl Display for Error {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Message(message) => formatter.write_str(message),
+            Self::ClosedPipe => formatter.write_str("the output was closed"),
+        }
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        if error.kind() == io::ErrorKind::BrokenPipe { Self::ClosedPipe } else { Self::new(error) }
+    }
+}
+
+impl From<ArrowError> for Error {
+    fn from(error: ArrowError) -> Self {
+        match error {
+            ArrowError::IoError(_, error) => error.into(),
+            error => Self::new(error),
+        }
+    }
+}
+
+impl From<DataFusionError> for Error {
+    fn from(error: DataFusionError) -> Self {
+        Self::Message(explain(&error))
+    }
+}
+
+/// The cause alone, without the engine's stages that passed it on.
+pub fn explain(error: &DataFusionError) -> String {
+    match error.find_root() {
+        DataFusionError::Plan(message) | DataFusionError::Execution(message) => message.clone(),
+        DataFusionError::SQL(error, _) => match &**error {
+            ParserError::ParserError(message) | ParserError::TokenizerError(message) => {
+                format!("syntax: {message}")
+            }
+            ParserError::RecursionLimitExceeded => "the statement is nested too deeply".to_owned(),
+        },
+        DataFusionError::ResourcesExhausted(message) => {
+            let detail = message.lines().last().unwrap_or_default().trim_start_matches("Error: ");
+            format!(
+                "the query needs more memory than --memory-limit allows; raise it, or use fewer rows or columns. {detail}"
+            )
+        }
+        root => root.strip_backtrace(),
+    }
+}

@@ -1,0 +1,49 @@
+//! The `fleetlife` command.
+
+mod cli;
+mod error;
+mod output;
+mod session;
+mod shell;
+
+use std::process::ExitCode;
+
+use cli::Cli;
+use error::{Error, Result};
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Planning recurses over a statement. This is ample for the deepest one that the session accepts.
+const STACK_BYTES: usize = 256 << 20;
+
+fn main() -> ExitCode {
+    let cli = Cli::from_command_line();
+    let outcome =
+        std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| run(cli)).map(|thread| thread.join());
+    match outcome
+        .map_err(Error::from)
+        .and_then(|joined| joined.unwrap_or_else(|_| Err(Error::new("internal error"))))
+    {
+        // Whoever reads the output has seen enough.
+        Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
+        Err(error) => {
+            output::note(format_args!("error: {error}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(cli: Cli) -> Result<()> {
+    let threads = cli.session.threads();
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build_global().map_err(Error::new)?;
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(threads)
+        .thread_stack_size(STACK_BYTES)
+        .enable_all()
+        .build()?;
+    let outcome = runtime.block_on(shell::run(cli));
+    // A cancelled query may still be winding down.
+    runtime.shutdown_background();
+    outcome
+}

@@ -1,0 +1,114 @@
+//! The table format, which is for reading.
+
+use std::fmt::Write;
+
+use datafusion::arrow::array::{Array, AsArray, RecordBatch};
+use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
+use datafusion::arrow::error::ArrowError;
+use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
+use fleetlife_udfs::describe_model;
+use unicode_width::UnicodeWidthStr;
+
+/// A list in a cell shows this many items.
+const LIST_ITEMS: usize = 8;
+
+/// Six significant digits, but every digit before the point.
+pub fn rounded(value: f64) -> String {
+    let trimmed = |digits: &str| {
+        if digits.contains('.') {
+            digits.trim_end_matches('0').trim_end_matches('.').to_owned()
+        } else {
+            digits.to_owned()
+        }
+    };
+    if value == 0.0 || !value.is_finite() {
+        value.to_string()
+    } else if (1e-4..1e15).contains(&value.abs()) {
+        let decimals = (5.0 - value.abs().log10().floor()).max(0.0) as usize;
+        trimmed(&format!("{value:.decimals$}"))
+    } else {
+        let text = format!("{value:.5e}");
+        text.split_once('e').map_or(text.clone(), |(digits, power)| format!("{}e{power}", trimmed(digits)))
+    }
+}
+
+/// Keeps data from sending commands to the terminal.
+fn printable(text: &str) -> String {
+    let escape =
+        |c: char| if c.is_control() && c != '\n' { c.escape_default().to_string() } else { c.to_string() };
+    if text.contains(char::is_control) { text.chars().map(escape).collect() } else { text.to_owned() }
+}
+
+fn cell(column: &dyn Array, row: usize) -> Result<String, ArrowError> {
+    let list = |items: &dyn Array| -> Result<String, ArrowError> {
+        let shown = (0..items.len().min(LIST_ITEMS))
+            .map(|item| cell(items, item))
+            .collect::<Result<Vec<_>, _>>()?
+            .join(", ");
+        Ok(if items.len() > LIST_ITEMS {
+            format!("[{shown}, ... {} items]", items.len())
+        } else {
+            format!("[{shown}]")
+        })
+    };
+    Ok(match column.data_type() {
+        _ if column.is_null(row) => "NULL".to_owned(),
+        DataType::Float64 => rounded(column.as_primitive::<Float64Type>().value(row)),
+        DataType::List(_) => list(&column.as_list::<i32>().value(row))?,
+        DataType::LargeList(_) => list(&column.as_list::<i64>().value(row))?,
+        DataType::Struct(fields) => {
+            let parts = fields.iter().zip(column.as_struct().columns());
+            let parts =
+                parts.map(|(field, part)| Ok(format!("{}: {}", printable(field.name()), cell(part, row)?)));
+            format!("{{{}}}", parts.collect::<Result<Vec<_>, ArrowError>>()?.join(", "))
+        }
+        _ => {
+            let text = ArrayFormatter::try_new(column, &FormatOptions::new().with_null("NULL"))?
+                .value(row)
+                .try_to_string()?;
+            printable(&describe_model(&text).unwrap_or(text))
+        }
+    })
+}
+
+pub fn render(schema: &SchemaRef, batches: &[RecordBatch]) -> Result<String, ArrowError> {
+    let mut rows = vec![schema.fields().iter().map(|field| printable(field.name())).collect::<Vec<_>>()];
+    for batch in batches {
+        for row in 0..batch.num_rows() {
+            rows.push(batch.columns().iter().map(|column| cell(column, row)).collect::<Result<_, _>>()?);
+        }
+    }
+    let width = |column: usize| {
+        rows.iter().flat_map(|row| row[column].lines()).map(UnicodeWidthStr::width).max().unwrap_or(0)
+    };
+    let widths: Vec<usize> = (0..schema.fields().len()).map(width).collect();
+    let rule = widths.iter().fold("+".to_owned(), |rule, width| rule + &"-".repeat(width + 2) + "+");
+    let mut table = format!("{rule}\n");
+    for (number, row) in rows.iter().enumerate() {
+        let cells: Vec<Vec<&str>> = row.iter().map(|cell| cell.lines().collect()).collect();
+        for line in 0..cells.iter().map(Vec::len).fold(1, usize::max) {
+            for ((cell, width), field) in cells.iter().zip(&widths).zip(schema.fields()) {
+                let text = cell.get(line).copied().unwrap_or_default();
+                let padding = " ".repeat(width - text.width());
+                let (left, right) =
+                    if field.data_type().is_numeric() { (&*padding, text) } else { (text, &*padding) };
+                write!(table, "| {left}{right} ").ok();
+            }
+            table += "|\n";
+        }
+        if number == 0 && rows.len() > 1 {
+            writeln!(table, "{rule}").ok();
+        }
+    }
+    Ok(table + &rule)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn rounding_keeps_six_digits_and_the_whole_part() {
+        let shown = [1.23456789, 1200.0, 123456789.4, -0.000123456789, 1.5e-9, 2e20, f64::INFINITY]
+            .map(super::rounded);
+        assert_eq!(shown, ["1.23457", "1200", "123456789", "-0.000123457", "1.5e-9", "2e20", "inf"]);
+    }
+}

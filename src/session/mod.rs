@@ -1,0 +1,132 @@
+//! The one session under every front end.
+
+mod case;
+pub mod script;
+mod tables;
+
+use std::sync::Arc;
+
+use datafusion::catalog::TableProvider;
+use datafusion::common::TableReference;
+use datafusion::error::Result as EngineResult;
+use datafusion::execution::SendableRecordBatchStream;
+use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::prelude::{SessionConfig, SessionContext};
+use fleetlife_udfs::Monitor;
+use futures::TryStreamExt;
+
+use crate::cli::SessionArgs;
+use crate::error::{Error, Result};
+use script::Statement;
+
+#[derive(Clone)]
+pub struct Session {
+    pub context: SessionContext,
+    params: Arc<[(String, String)]>,
+}
+
+/// A statement that has begun to run.
+pub struct Running {
+    pub stream: SendableRecordBatchStream,
+    /// False for a statement that is run for its effect, such as CREATE or COPY.
+    pub is_query: bool,
+}
+
+impl Session {
+    /// Registers the functions and tables, and runs the `--init` files.
+    pub async fn open(args: &SessionArgs) -> Result<Self> {
+        let mut config =
+            SessionConfig::new().with_information_schema(true).with_target_partitions(args.threads());
+        config.options_mut().sql_parser.collect_spans = true;
+        config.options_mut().execution.listing_table_ignore_subdirectory = false;
+        // Folders are listed for every query, so that new files are seen.
+        let mut runtime = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
+        if let Some(bytes) = args.memory_limit {
+            runtime = runtime.with_memory_limit(bytes, 1.0);
+        }
+        let context = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
+        fleetlife_udfs::register_all(&context)?;
+        tables::register(&context, args).await?;
+        let session = Self { context, params: args.params.clone().into() };
+        for path in &args.init {
+            for statement in script::read(path)? {
+                let monitor = Monitor::new();
+                let outcome = async {
+                    session
+                        .execute(&statement, &monitor)
+                        .await?
+                        .stream
+                        .try_for_each(|_| async { Ok(()) })
+                        .await
+                }
+                .await;
+                crate::output::warnings(&monitor);
+                outcome.map_err(|error| statement.locate(Error::from(error)))?;
+            }
+        }
+        Ok(session)
+    }
+
+    /// Plans a statement, and runs nothing.
+    pub async fn plan(&self, statement: &Statement) -> EngineResult<LogicalPlan> {
+        let state = self.context.state();
+        let mut tokens = statement.with_params(&self.params)?;
+        loop {
+            let error = match state.statement_to_plan(script::parse(tokens.clone(), &state)?).await {
+                Ok(plan) => return Ok(plan),
+                Err(error) => error,
+            };
+            if !case::mend(&mut tokens, &error) {
+                return Err(error);
+            }
+        }
+    }
+
+    /// Starts a statement. `monitor` watches it, and every later one until the next call.
+    pub async fn execute(&self, statement: &Statement, monitor: &Monitor) -> EngineResult<Running> {
+        monitor.attach(self.context.state_ref().write().config_mut());
+        self.execute_plan(self.plan(statement).await?).await
+    }
+
+    pub async fn execute_plan(&self, plan: LogicalPlan) -> EngineResult<Running> {
+        let is_query = !matches!(plan, LogicalPlan::Copy(_) | LogicalPlan::Dml(_));
+        let replaced = match &plan {
+            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) if create.or_replace => {
+                Some(create.name.clone())
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateView(create)) if create.or_replace => {
+                Some(create.name.clone())
+            }
+            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) if create.or_replace => {
+                Some(create.name.clone())
+            }
+            _ => None,
+        };
+        let _keep = match replaced {
+            Some(name) => self.context.table_provider(name.clone()).await.ok().map(|table| Kept {
+                context: &self.context,
+                name,
+                table,
+            }),
+            None => None,
+        };
+        let stream = self.context.execute_logical_plan(plan).await?.execute_stream().await?;
+        Ok(Running { is_query: is_query && !stream.schema().fields().is_empty(), stream })
+    }
+}
+
+/// DataFusion drops a table before it computes the replacement. This puts it back if that fails or is cancelled.
+struct Kept<'a> {
+    context: &'a SessionContext,
+    name: TableReference,
+    table: Arc<dyn TableProvider>,
+}
+
+impl Drop for Kept<'_> {
+    fn drop(&mut self) {
+        if let Ok(false) = self.context.table_exist(self.name.clone()) {
+            self.context.register_table(self.name.clone(), Arc::clone(&self.table)).ok();
+        }
+    }
+}

@@ -1,0 +1,25 @@
+-- Writes the sample fleet. Run from the project's folder: fleetlife -f testdata/fleet.sql
+--
+-- Forty simulated turbines over 2025. Each day adds wear, faster when the gearbox oil is hot, and a
+-- hot day is also a danger of its own. A failed turbine runs again, as new, the next day.
+
+CREATE VIEW lives_in_turn AS
+SELECT (life - 1) % 40 + 1 AS number, life, time, failed, x,
+       row_number() OVER (PARTITION BY (life - 1) % 40 ORDER BY life, time) AS day_number
+FROM simulate('lshm', lives => 1000, seed => 7);
+
+CREATE VIEW days AS
+SELECT 'T' || lpad(CAST(number AS TEXT), 2, '0') AS turbine, number, failed, x,
+       CAST(DATE '2024-12-31' AS INT) + CAST(day_number AS INT) AS date_number,
+       -- The wind has no effect on failures.
+       8 + 3 * sin(day_number / 5.3) + 1.5 * sin(day_number * 1.7 + number) AS wind
+FROM lives_in_turn WHERE day_number <= 365;
+
+COPY (
+  SELECT turbine, CAST(date_number AS DATE) AS day, round(60 + 4 * x, 1) AS oil_temp, round(wind, 1) AS wind_speed, failed
+  FROM days ORDER BY turbine, day
+) TO 'testdata/fleet/daily.parquet';
+
+COPY (
+  SELECT DISTINCT turbine, CASE WHEN number <= 24 THEN 'coast' ELSE 'ridge' END AS site FROM days ORDER BY turbine
+) TO 'testdata/fleet/turbines.csv';

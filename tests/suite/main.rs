@@ -1,0 +1,12 @@
+//! All integration tests, in one binary, because each binary links the engine again.
+//!
+//! A test that needs public data is marked `#[ignore]`; `.ci/run` runs those too.
+
+mod command_line;
+mod docs;
+mod life_data;
+mod lshm_cases;
+mod lshm_queries;
+mod slt;
+mod stored_models;
+mod support;

@@ -1,0 +1,141 @@
+//! Binds each call to its query while the query is planned: checks constant options, passes a
+//! window's keys as an argument, makes the model a view, and attaches the query's monitor.
+//! A plan may pass through it more than once.
+
+use datafusion::arrow::array::ArrayRef;
+use datafusion::arrow::datatypes::DataType;
+use datafusion::common::config::ConfigOptions;
+use datafusion::common::tree_node::Transformed;
+use datafusion::common::{DFSchema, plan_err};
+use datafusion::error::Result;
+use datafusion::functions::core::expr_fn::named_struct;
+use datafusion::logical_expr::expr::{WindowFunction, WindowFunctionParams};
+use datafusion::logical_expr::expr_rewriter::FunctionRewrite;
+use datafusion::logical_expr::simplify::SimplifyContext;
+use datafusion::logical_expr::{Expr, ExprSchemable, WindowFunctionDefinition, cast, lit};
+use datafusion::optimizer::simplify_expressions::ExprSimplifier;
+
+use super::layout::{Layout, valid_options};
+use super::runner::Runner;
+use super::window::{LIFE_KEY, TIME_KEY};
+use super::{aggregate, scalar, window, wrappers};
+use crate::declare::{Function, Kind};
+use crate::fault::Fault;
+use crate::monitor::Monitor;
+
+#[derive(Debug)]
+pub struct Binder;
+
+impl FunctionRewrite for Binder {
+    fn name(&self) -> &str {
+        "fleetlife_binder"
+    }
+
+    fn rewrite(
+        &self,
+        mut expr: Expr,
+        schema: &DFSchema,
+        config: &ConfigOptions,
+    ) -> Result<Transformed<Expr>> {
+        let bind = |function: &'static Function, args: &mut Vec<Expr>| -> Result<(Runner, Layout)> {
+            Ok((Runner::new(function, Monitor::of(config)), check_arguments(function, args, schema)?))
+        };
+        match &mut expr {
+            Expr::ScalarFunction(call) => match call.func.inner().downcast_ref::<scalar::Scalar>() {
+                Some(ours) => call.func = scalar::udf(bind(ours.0.function, &mut call.args)?.0),
+                None => return Ok(Transformed::no(expr)),
+            },
+            Expr::AggregateFunction(call) => match call.func.inner().downcast_ref::<aggregate::Aggregate>() {
+                Some(ours) => {
+                    // Fits sort for themselves.
+                    call.params.order_by.clear();
+                    call.func = aggregate::udf(bind(ours.0.function, &mut call.params.args)?.0);
+                }
+                None => return Ok(Transformed::no(expr)),
+            },
+            Expr::WindowFunction(call) => match &mut **call {
+                WindowFunction { fun: WindowFunctionDefinition::AggregateUDF(udf), params } => {
+                    let Some(ours) = udf.inner().downcast_ref::<aggregate::Aggregate>() else {
+                        return Ok(Transformed::no(expr));
+                    };
+                    *udf = aggregate::udf(bind(ours.0.function, &mut params.args)?.0);
+                }
+                WindowFunction { fun: WindowFunctionDefinition::WindowUDF(udf), params } => {
+                    let Some(ours) = udf.inner().downcast_ref::<window::Window>() else {
+                        return Ok(Transformed::no(expr));
+                    };
+                    let (runner, layout) = bind(ours.0.function, &mut params.args)?;
+                    bind_window(&layout, params)?;
+                    *udf = window::udf(runner);
+                }
+            },
+            _ => return Ok(Transformed::no(expr)),
+        }
+        Ok(Transformed::yes(expr))
+    }
+}
+
+fn check_arguments(function: &'static Function, args: &mut [Expr], schema: &DFSchema) -> Result<Layout> {
+    let types = args.iter().map(|arg| arg.get_type(schema)).collect::<Result<Vec<_>>>()?;
+    let layout = Layout::new(function, &types).map_err(|fault| fault.while_planning(function.name))?;
+    // Plain text would be copied for every row that a literal or a subquery is repeated over.
+    if layout.slot_of(Kind::Model).is_some() && matches!(types[0], DataType::Utf8 | DataType::LargeUtf8) {
+        args[0] = cast(std::mem::take(&mut args[0]), DataType::Utf8View);
+    }
+    let values = layout.options_at.map(|at| option_values(&args[at])).unwrap_or_default();
+    for (name, value) in layout.option_names.iter().zip(values) {
+        let option = function.options.iter().find(|option| option.name == name);
+        if let Some((option, value)) = option.and_then(|option| Some((option, constant(value)?))) {
+            option.read(&value).map_err(|fault| {
+                match fault {
+                    Fault::Model(error) => Fault::input(format!("{error}; {}", valid_options(function))),
+                    other => other,
+                }
+                .while_planning(function.name)
+            })?;
+        }
+    }
+    Ok(layout)
+}
+
+/// The values inside `options(named_struct(...))`. In any other form they are checked when the query runs.
+fn option_values(options: &Expr) -> Vec<&Expr> {
+    match options {
+        Expr::ScalarFunction(call) => match &call.args[..] {
+            [Expr::ScalarFunction(inner)] if inner.name() == "named_struct" => {
+                inner.args.iter().skip(1).step_by(2).collect()
+            }
+            _ => Vec::new(),
+        },
+        _ => Vec::new(),
+    }
+}
+
+/// The value of an expression that needs no row, as an array of one.
+pub fn constant(expr: &Expr) -> Option<ArrayRef> {
+    let simplifier = ExprSimplifier::new(SimplifyContext::default());
+    match simplifier.simplify(simplifier.coerce(expr.clone(), &DFSchema::empty()).ok()?).ok()? {
+        Expr::Literal(value, _) => value.to_array().ok(),
+        _ => None,
+    }
+}
+
+fn bind_window(layout: &Layout, params: &mut WindowFunctionParams) -> Result<()> {
+    let name = layout.function.name;
+    if params.filter.is_some() || params.distinct {
+        return plan_err!("{name}: FILTER and DISTINCT do not apply to it; use WHERE");
+    }
+    if !layout.function.is_history || layout.keys_at.is_some() {
+        return Ok(());
+    }
+    if params.order_by.iter().all(|sort| matches!(sort.expr, Expr::Literal(..))) {
+        return plan_err!(
+            "{name}: it reads a history in order, so it needs OVER (PARTITION BY life ORDER BY time)"
+        );
+    }
+    let lives = params.partition_by.iter().map(|key| (LIFE_KEY, key));
+    let keys = lives.chain(params.order_by.iter().map(|sort| (TIME_KEY, &sort.expr)));
+    let fields = keys.enumerate().flat_map(|(at, (prefix, key))| [lit(format!("{prefix}{at}")), key.clone()]);
+    params.args.push(wrappers::window_keys().call(vec![named_struct(fields.collect())]));
+    Ok(())
+}

@@ -1,0 +1,169 @@
+//! The rows that an aggregate has received, kept in the batches in which they came.
+
+use std::sync::Arc;
+
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array, UInt64Array, new_empty_array};
+use datafusion::arrow::compute::{concat, take};
+use datafusion::arrow::datatypes::DataType;
+
+use super::convert::floats;
+use crate::fault::Result;
+
+/// The group of each row of a batch.
+#[derive(Debug)]
+pub enum Members {
+    All(usize),
+    Each(Vec<usize>),
+}
+
+/// A batch and a row in it.
+pub type Place = (u32, u32);
+
+#[derive(Debug)]
+pub struct Buffer {
+    types: Vec<DataType>,
+    /// For each column, its part of each batch.
+    columns: Vec<Vec<ArrayRef>>,
+    members: Vec<(usize, Members)>,
+    bytes: usize,
+}
+
+/// The places of all rows in order of group, and in order of arrival within a group.
+pub struct Grouped {
+    pub places: Vec<Place>,
+    /// Where each group begins in `places`, then its length.
+    pub starts: Vec<usize>,
+}
+
+impl Buffer {
+    pub fn new(types: &[DataType]) -> Self {
+        Self { types: types.to_vec(), columns: vec![Vec::new(); types.len()], members: Vec::new(), bytes: 0 }
+    }
+
+    pub fn push(&mut self, batch: Vec<ArrayRef>, members: Members) {
+        let rows = batch[0].len();
+        // Evaluating or passing on the state copies every row once, and sorts an index of them.
+        self.bytes += 2 * batch.iter().map(bytes_of).sum::<usize>() + rows * 4 * size_of::<Place>();
+        if let Members::Each(groups) = &members {
+            self.bytes += groups.capacity() * size_of::<usize>();
+        }
+        self.members.push((rows, members));
+        self.columns.iter_mut().zip(batch).for_each(|(column, part)| column.push(part));
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn grouped(&self, groups: usize) -> Grouped {
+        let mut starts = vec![0; groups + 1];
+        for (rows, members) in &self.members {
+            match members {
+                Members::All(group) => starts[group + 1] += rows,
+                Members::Each(groups) => groups.iter().for_each(|group| starts[group + 1] += 1),
+            }
+        }
+        (0..groups).for_each(|group| starts[group + 1] += starts[group]);
+        let mut places = vec![(0, 0); starts[groups]];
+        let mut next = starts.clone();
+        for (batch, (rows, members)) in self.members.iter().enumerate() {
+            for row in 0..*rows {
+                let group = match members {
+                    Members::All(group) => *group,
+                    Members::Each(groups) => groups[row],
+                };
+                places[next[group]] = (batch as u32, row as u32);
+                next[group] += 1;
+            }
+        }
+        Grouped { places, starts }
+    }
+
+    pub fn reader(&self) -> Result<Reader<'_>> {
+        let columns = self.columns.iter().zip(&self.types).map(|(parts, of)| Whole::new(parts, of));
+        Ok(Reader { columns: columns.collect::<Result<_>>()?, offsets: self.offsets() })
+    }
+
+    fn offsets(&self) -> Vec<u64> {
+        self.members
+            .iter()
+            .scan(0, |next, (rows, _)| Some(std::mem::replace(next, *next + *rows as u64)))
+            .collect()
+    }
+
+    /// Empties the buffer into one batch for each set of places. Each column is freed once it is copied.
+    pub fn drain<const N: usize>(&mut self, sets: [&[Place]; N]) -> Result<[Vec<ArrayRef>; N]> {
+        let offsets = self.offsets();
+        let drained = std::mem::replace(self, Self::new(&self.types));
+        let mut batches = [const { Vec::new() }; N];
+        for (parts, of) in drained.columns.into_iter().zip(&self.types) {
+            let whole = Whole::new(&parts, of)?;
+            for (batch, places) in batches.iter_mut().zip(sets) {
+                batch.push(whole.gather(places, &offsets)?);
+            }
+        }
+        Ok(batches)
+    }
+}
+
+/// The memory of an array's own rows. Its buffers may be larger, but are then shared with other slices.
+fn bytes_of(array: &ArrayRef) -> usize {
+    let text = array.as_string_view_opt().map_or(0, |texts| {
+        let held: usize = texts.data_buffers().iter().map(|buffer| buffer.len()).sum();
+        held.min(texts.total_buffer_bytes_used())
+    });
+    let rows = match array.data_type() {
+        DataType::Utf8View => array.len() * size_of::<u128>(),
+        DataType::Struct(_) => array.as_struct().columns().iter().map(bytes_of).sum(),
+        _ => array.to_data().get_slice_memory_size().unwrap_or_else(|_| array.get_array_memory_size()),
+    };
+    size_of::<Float64Array>() + rows + text
+}
+
+/// One column over all batches. Floats are most of the data, and are read where they lie.
+enum Whole<'a> {
+    Floats(Vec<&'a [f64]>),
+    Joined(ArrayRef),
+}
+
+impl<'a> Whole<'a> {
+    fn new(parts: &'a [ArrayRef], of: &DataType) -> Result<Self> {
+        Ok(match of {
+            DataType::Float64 if parts.iter().all(|part| part.null_count() == 0) => {
+                Self::Floats(parts.iter().map(floats).collect())
+            }
+            _ if parts.is_empty() => Self::Joined(new_empty_array(of)),
+            _ => Self::Joined(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?),
+        })
+    }
+
+    fn floats(&self, places: &[Place]) -> Option<Vec<f64>> {
+        let Self::Floats(parts) = self else { return None };
+        Some(places.iter().map(|&(batch, row)| parts[batch as usize][row as usize]).collect())
+    }
+
+    fn gather(&self, places: &[Place], offsets: &[u64]) -> Result<ArrayRef> {
+        let Self::Joined(array) = self else {
+            return Ok(Arc::new(Float64Array::from(self.floats(places).unwrap_or_default())));
+        };
+        let rows = places.iter().map(|&(batch, row)| offsets[batch as usize] + u64::from(row));
+        Ok(take(array, &UInt64Array::from_iter_values(rows), None)?)
+    }
+}
+
+/// Copies chosen rows out of a buffer.
+pub struct Reader<'a> {
+    columns: Vec<Whole<'a>>,
+    offsets: Vec<u64>,
+}
+
+impl Reader<'_> {
+    pub fn gather(&self, column: usize, places: &[Place]) -> Result<ArrayRef> {
+        self.columns[column].gather(places, &self.offsets)
+    }
+
+    /// `None` if the column is not of floats.
+    pub fn floats(&self, column: usize, places: &[Place]) -> Option<Vec<f64>> {
+        self.columns[column].floats(places)
+    }
+}

@@ -1,0 +1,46 @@
+//! The three adapters that turn a declaration into a DataFusion function, and what they share.
+//!
+//! A call's argument types give a [`layout::Layout`]. `intake` converts and checks each batch by it.
+//! The aggregate adapter buffers the rows and sorts each group; all three then hand a [`Call`] to
+//! the function's body and build its [`Output`].
+
+mod aggregate;
+mod binder;
+mod buffer;
+mod call;
+pub mod convert;
+mod forecast;
+mod group;
+mod intake;
+mod keys;
+mod layout;
+mod output;
+mod runner;
+mod scalar;
+mod window;
+mod wrappers;
+
+use datafusion::error::Result;
+use datafusion::execution::{FunctionRegistry, SessionState};
+
+pub use binder::{Binder, constant};
+pub use call::Call;
+pub use output::Output;
+pub(crate) use output::{record, table};
+
+use crate::declare::Class;
+use runner::Runner;
+
+pub fn register(state: &mut SessionState) -> Result<()> {
+    state.register_udf(wrappers::options())?;
+    state.register_udf(wrappers::window_keys())?;
+    for function in crate::functions::all() {
+        let runner = Runner::new(function, None);
+        match function.class {
+            Class::Aggregate => drop(state.register_udaf(aggregate::udf(runner))?),
+            Class::Window => drop(state.register_udwf(window::udf(runner))?),
+            Class::Scalar => drop(state.register_udf(scalar::udf(runner))?),
+        }
+    }
+    Ok(())
+}

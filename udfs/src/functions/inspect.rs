@@ -1,0 +1,118 @@
+//! Functions of any model.
+
+use fleetlife_models::model::Term;
+
+use crate::adapter::{Call, Output, record, table};
+use crate::declare::{Function, Kind, Opt, Section, Type, int, num, text};
+use crate::fault::{Fault, Result};
+use crate::stored::{Status, Stored};
+
+pub fn section() -> Section {
+    let summary = Function::scalar("model_summary", summary)
+        .about("A model's estimates in the units of its input, with standard errors, confidence intervals and Wald tests.")
+        .model()
+        .option(Opt::level(0.95))
+        .returns(Type::table([text("term"), num("estimate"), num("std_error"), num("lower"), num("upper"), num("p_value")]))
+        .example("SELECT * FROM expand((SELECT model_summary(model) FROM fitted));");
+    let param = Function::scalar("model_param", param)
+        .about("One number of a model by name: a term's estimate, a statistic that its fit lists, or a numeric field of `model_info`.")
+        .model()
+        .arg("term", Kind::Text)
+        .example("SELECT model_param(model, 'shape') AS shape, model_param(model, 'aic') AS aic FROM fitted;");
+    let info = Function::scalar("model_info", info)
+        .about("How a fit went. `rows` are those it used; `rows`, `lives` and `failures` ignore weights. `warnings` is a list of text.")
+        .model()
+        .returns(Type::record([
+            text("kind"),
+            text("status"),
+            text("reason"),
+            int("rows"),
+            int("skipped_rows"),
+            int("lives"),
+            int("failures"),
+            num("log_likelihood"),
+            num("aic"),
+            int("iterations"),
+            ("warnings", Type::list(Type::Text)),
+        ]))
+        .example("SELECT * FROM expand((SELECT model_info(model) FROM fitted));");
+    Section {
+        title: "Any model",
+        setup: "CREATE OR REPLACE TABLE fitted AS\nSELECT weibull_fit(duration, failed, features(load)) AS model FROM simulate('weibull');",
+        functions: vec![summary, param, info],
+    }
+}
+
+fn summary(call: &Call) -> Result<Output> {
+    let stored = call.stored()?;
+    if stored.status == Status::Failed {
+        return Err(Fault::Null);
+    }
+    let (terms, level) = (&stored.report.terms, call.option("level"));
+    let column = |value: &dyn Fn(&Term) -> f64| terms.iter().map(value).collect::<Vec<_>>();
+    Ok(table![
+        terms.iter().map(|term| term.name.clone()).collect::<Vec<_>>(),
+        column(&|term| term.estimate),
+        column(&|term| term.std_error),
+        column(&|term| term.bounds(level).0),
+        column(&|term| term.bounds(level).1),
+        column(&|term| term.p_value),
+    ])
+}
+
+/// Every number that has a name. A term hides a later number of the same name.
+fn numbers(Stored { report, counts, .. }: &Stored) -> impl Iterator<Item = (&str, f64)> + Clone {
+    let whole = |count: Option<usize>| count.map(|count| count as f64);
+    let info = [
+        ("rows", whole(Some(counts.rows))),
+        ("skipped_rows", whole(Some(counts.skipped_rows))),
+        ("lives", whole(Some(counts.lives))),
+        ("failures", whole(counts.failures)),
+        ("log_likelihood", report.log_likelihood),
+        ("aic", report.aic),
+        ("iterations", whole(report.iterations)),
+    ];
+    let terms = report.terms.iter().map(|term| (term.name.as_str(), term.estimate));
+    let statistics = report.statistics.iter().map(|(name, value)| (name.as_str(), value.0));
+    terms.chain(statistics).chain(info.map(|(name, value)| (name, value.unwrap_or(f64::NAN))))
+}
+
+fn param(call: &Call) -> Result<Output> {
+    let stored = call.stored()?;
+    let numbers = numbers(stored);
+    let value = |wanted: Option<&str>| {
+        let Some(wanted) = wanted else { return Ok(f64::NAN) };
+        let mut any_case = numbers.clone().filter(|(name, _)| name.eq_ignore_ascii_case(wanted));
+        let found = numbers.clone().find(|(name, _)| *name == wanted);
+        match found.or_else(|| any_case.next().filter(|_| any_case.next().is_none())) {
+            Some((_, value)) => Ok(value),
+            None if stored.status == Status::Failed => Ok(f64::NAN),
+            None => {
+                let names: Vec<&str> = numbers.clone().map(|(name, _)| name).collect();
+                Err(Fault::input(format!(
+                    "this {} model has no '{wanted}'; it has {}",
+                    stored.kind,
+                    names.join(", ")
+                )))
+            }
+        }
+    };
+    Ok(call.texts("term").iter().map(value).collect::<Result<Vec<f64>>>()?.into())
+}
+
+fn info(call: &Call) -> Result<Output> {
+    let Stored { kind, status, reason, counts, report, warnings, .. } = call.stored()?;
+    Ok(record![
+        kind.as_str(),
+        if *status == Status::Ok { "ok" } else { "failed" },
+        reason.as_deref(),
+        counts.rows,
+        counts.skipped_rows,
+        counts.lives,
+        counts.failures,
+        report.log_likelihood,
+        report.aic,
+        report.iterations,
+        Output::list(warnings.clone()),
+    ])
+}

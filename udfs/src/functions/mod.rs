@@ -1,0 +1,43 @@
+//! The declaration of every function. `docs/development.md` shows how to add one.
+
+mod checks;
+mod fleet;
+mod inspect;
+mod life;
+mod lshm;
+mod warning;
+
+use std::sync::LazyLock;
+
+use crate::declare::{Function, Section};
+use crate::sql::simulate::Simulation;
+
+/// In the order of the reference.
+pub fn sections() -> &'static [Section] {
+    static SECTIONS: LazyLock<Vec<Section>> = LazyLock::new(|| {
+        let sections: &[fn() -> Section] = &[
+            inspect::section,
+            fleet::section,
+            life::section,
+            lshm::section,
+            warning::section,
+            checks::section, // New sections go above this one.
+        ];
+        sections.iter().map(|section| section()).collect()
+    });
+    &SECTIONS
+}
+
+pub fn all() -> impl Iterator<Item = &'static Function> {
+    sections().iter().flat_map(|section| &section.functions)
+}
+
+pub fn simulations() -> &'static [Simulation] {
+    static SIMULATIONS: LazyLock<Vec<Simulation>> = LazyLock::new(|| {
+        vec![
+            life::simulation(),
+            lshm::simulation(), // One for each model.
+        ]
+    });
+    &SIMULATIONS
+}

@@ -1,0 +1,42 @@
+//! Reliability and remaining-life models as [DataFusion](https://datafusion.apache.org) functions.
+//!
+//! [`register_all`] adds them to a session. [`sql`] runs a statement that may use the shorthand
+//! `features(a, b)` and `name => value`. A [`Monitor`] receives warnings and progress, and cancels fits.
+
+mod adapter;
+mod declare;
+mod fault;
+mod functions;
+mod help;
+mod monitor;
+mod sql;
+mod stored;
+
+use std::sync::Arc;
+
+use datafusion::error::Result;
+use datafusion::execution::FunctionRegistry;
+use datafusion::prelude::{DataFrame, SessionContext};
+
+pub use help::{Help, help, reference};
+pub use monitor::{Monitor, Progress};
+pub use sql::sugar::desugar;
+pub use stored::describe_model;
+
+/// Adds every function, and the table forms such as `expand` and `simulate`, to a session.
+pub fn register_all(context: &SessionContext) -> Result<()> {
+    let state = context.state_ref();
+    let mut state = state.write();
+    adapter::register(&mut state)?;
+    state.register_function_rewrite(Arc::new(adapter::Binder))?;
+    drop(state);
+    context.register_relation_planner(Arc::new(sql::TableForms::new(context)))
+}
+
+/// As [`SessionContext::sql`], with [`desugar`] applied to the statement first.
+pub async fn sql(context: &SessionContext, sql: &str) -> Result<DataFrame> {
+    let state = context.state();
+    let mut statement = state.sql_to_statement(sql, &state.config_options().sql_parser.dialect)?;
+    desugar(&mut statement)?;
+    context.execute_logical_plan(state.statement_to_plan(statement).await?).await
+}

@@ -1,0 +1,125 @@
+//! The link between running functions and whoever started the query.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
+use datafusion::common::config_err;
+use datafusion::error::Result;
+use datafusion::prelude::SessionConfig;
+
+/// Beyond this many distinct warnings, the rest are only counted.
+const MAX_WARNINGS: usize = 50;
+
+/// Receives the warnings and progress of the queries that it is attached to, and cancels their
+/// fits. Clones share their state. Without one, warnings go to the `log` crate.
+#[derive(Debug, Clone, Default)]
+pub struct Monitor(Arc<Shared>);
+
+#[derive(Debug, Default)]
+struct Shared {
+    cancelled: AtomicBool,
+    progress: Mutex<Option<Progress>>,
+    warnings: Mutex<Warnings>,
+}
+
+#[derive(Debug, Default)]
+struct Warnings {
+    counted: Vec<(String, usize)>,
+    others: usize,
+}
+
+/// How far a running fit has come.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Progress {
+    pub function: &'static str,
+    /// From 0 to 1.
+    pub share: f64,
+}
+
+pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+impl Monitor {
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Watches the queries that are planned with this configuration, in place of any earlier monitor.
+    pub fn attach(&self, config: &mut SessionConfig) {
+        config.options_mut().extensions.insert(Attached(self.clone()));
+    }
+
+    /// Stops the fits of the watched queries, now and later. Attach a new monitor to go on.
+    pub fn cancel(&self) {
+        self.0.cancelled.store(true, Ordering::Relaxed);
+    }
+
+    pub fn is_cancelled(&self) -> bool {
+        self.0.cancelled.load(Ordering::Relaxed)
+    }
+
+    pub fn progress(&self) -> Option<Progress> {
+        *lock(&self.0.progress)
+    }
+
+    /// The warnings since the last call. One that was repeated comes once, with its count.
+    pub fn take_warnings(&self) -> Vec<String> {
+        let Warnings { counted, others } = std::mem::take(&mut *lock(&self.0.warnings));
+        let listed = counted.into_iter().map(|(warning, count)| match count {
+            1 => warning,
+            _ => format!("{warning} ({count} times)"),
+        });
+        listed.chain((others > 0).then(|| format!("and {others} more warnings"))).collect()
+    }
+
+    pub(crate) fn of(config: &ConfigOptions) -> Option<Self> {
+        config.extensions.get::<Attached>().map(|attached| attached.0.clone())
+    }
+
+    pub(crate) fn set_progress(&self, function: &'static str, share: Option<f64>) {
+        *lock(&self.0.progress) = share.map(|share| Progress { function, share });
+    }
+
+    pub(crate) fn warn(&self, warning: String) {
+        let mut warnings = lock(&self.0.warnings);
+        match warnings.counted.iter().position(|(known, _)| *known == warning) {
+            Some(at) => warnings.counted[at].1 += 1,
+            None if warnings.counted.len() < MAX_WARNINGS => warnings.counted.push((warning, 1)),
+            None => warnings.others += 1,
+        }
+    }
+}
+
+/// The configuration is the one thing of a session that reaches a function rewrite.
+#[derive(Debug, Clone)]
+struct Attached(Monitor);
+
+impl ConfigExtension for Attached {
+    const PREFIX: &'static str = "fleetlife_monitor";
+}
+
+impl ExtensionOptions for Attached {
+    fn as_any(&self) -> &dyn Any {
+        self
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn cloned(&self) -> Box<dyn ExtensionOptions> {
+        Box::new(self.clone())
+    }
+
+    fn set(&mut self, key: &str, _value: &str) -> Result<()> {
+        config_err!("{key} is not a setting")
+    }
+
+    fn entries(&self) -> Vec<ConfigEntry> {
+        Vec::new()
+    }
+}

@@ -1,0 +1,163 @@
+//! A model as a value: one line of JSON. `docs/models.md` describes the format.
+
+use std::any::Any;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use datafusion::common::HashMap;
+use fleetlife_models::model::{Model, Report};
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::fault::{Fault, Result};
+use crate::monitor::lock;
+
+const FORMAT: u64 = 1;
+const OPENING: &str = r#"{"kind":""#;
+/// The cache starts afresh once it holds this much model text.
+const CACHE_BYTES: usize = 256 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Status {
+    Ok,
+    Failed,
+}
+
+/// What a fit saw.
+#[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
+pub struct Counts {
+    pub rows: usize,
+    pub skipped_rows: usize,
+    pub lives: usize,
+    pub failures: Option<usize>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Stored {
+    pub kind: String,
+    format: u64,
+    pub status: Status,
+    pub reason: Option<String>,
+    pub counts: Counts,
+    pub warnings: Vec<String>,
+    pub report: Report,
+    parameters: Option<Box<RawValue>>,
+    #[serde(skip)]
+    decoded: OnceLock<Arc<dyn Any + Send + Sync>>,
+}
+
+impl Stored {
+    /// A fit's report and parameters, or the reason why it failed.
+    pub fn new(
+        kind: &str,
+        fit: Result<(Report, Box<RawValue>), String>,
+        counts: Counts,
+        warnings: Vec<String>,
+    ) -> Self {
+        let (status, reason, report, parameters) = match fit {
+            Ok((report, parameters)) => (Status::Ok, None, report, Some(parameters)),
+            Err(reason) => (Status::Failed, Some(reason), Report::default(), None),
+        };
+        let kind = kind.to_owned();
+        Self {
+            kind,
+            format: FORMAT,
+            status,
+            reason,
+            counts,
+            warnings,
+            report,
+            parameters,
+            decoded: OnceLock::new(),
+        }
+    }
+
+    pub fn to_text(&self) -> Result<String> {
+        serde_json::to_string(self).map_err(Fault::internal)
+    }
+
+    fn parse(text: &str) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Opening {
+            kind: String,
+            format: u64,
+        }
+        let parsed = serde_json::from_str::<Self>(text);
+        if parsed.as_ref().is_ok_and(|stored| stored.format == FORMAT) {
+            return parsed.map_err(Fault::internal);
+        }
+        Err(Fault::input(match (serde_json::from_str::<Opening>(text), parsed) {
+            (Ok(Opening { kind, format }), _) if format != FORMAT => format!(
+                "this {kind} model has format {format}, and this version of fleetlife reads format {FORMAT}; \
+                 a newer format needs a newer fleetlife"
+            ),
+            (_, Err(error)) if text.starts_with(OPENING) => {
+                format!("the model is damaged or cut short: {error}")
+            }
+            _ => format!(
+                "'{}' is not a model; pass the result of a fit",
+                text.chars().take(40).collect::<String>()
+            ),
+        }))
+    }
+
+    /// The parameters for scoring, decoded once.
+    pub fn model<M: Model>(&self) -> Result<Arc<M>> {
+        let kind = &self.kind;
+        if kind != M::KIND && !M::ALSO_READS.contains(&kind.as_str()) {
+            return Err(Fault::input(format!(
+                "the model's kind is '{kind}', but it needs one of kind '{0}', from {0}_fit",
+                M::KIND
+            )));
+        }
+        if self.status == Status::Failed {
+            return Err(Fault::Null);
+        }
+        if let Some(model) = self.decoded.get().and_then(|model| Arc::clone(model).downcast().ok()) {
+            return Ok(model);
+        }
+        let damaged = |cause: String| Fault::input(format!("the {kind} model is damaged: {cause}"));
+        let text = self.parameters.as_ref().map_or("null", |raw| raw.get());
+        let model: Arc<M> = Arc::new(serde_json::from_str(text).map_err(|error| damaged(error.to_string()))?);
+        if !model.is_sound() {
+            return Err(damaged("its parameters do not fit together".to_owned()));
+        }
+        self.decoded.get_or_init(|| Arc::clone(&model) as _);
+        Ok(model)
+    }
+}
+
+/// A short line that stands for a model in a table; `None` if the text is not a model.
+pub fn describe_model(text: &str) -> Option<String> {
+    let stored = Stored::parse(Some(text).filter(|text| text.starts_with(OPENING))?).ok()?;
+    let count = |n: usize, one: &str, many: &str| format!("{n} {}", if n == 1 { one } else { many });
+    if let Some(reason) = &stored.reason {
+        let short: String = reason.chars().take(60).collect();
+        let more = if short.len() < reason.len() { "..." } else { "" };
+        return Some(format!("<{} model, failed: {short}{more}>", stored.kind));
+    }
+    let mut parts = vec![count(stored.counts.lives, "life", "lives")];
+    parts.extend(stored.counts.failures.map(|n| count(n, "failure", "failures")));
+    parts.extend(Some(stored.warnings.len()).filter(|&n| n > 0).map(|n| count(n, "warning", "warnings")));
+    Some(format!("<{} model: {}>", stored.kind, parts.join(", ")))
+}
+
+/// The models that one function call has met, so that each is parsed once.
+#[derive(Debug, Default)]
+pub struct Cache(Mutex<(HashMap<Box<str>, Arc<Stored>>, usize)>);
+
+impl Cache {
+    pub fn get(&self, text: &str) -> Result<Arc<Stored>> {
+        let (models, bytes) = &mut *lock(&self.0);
+        if let Some(stored) = models.get(text) {
+            return Ok(Arc::clone(stored));
+        }
+        if *bytes > CACHE_BYTES {
+            (*models, *bytes) = Default::default();
+        }
+        let stored = Arc::new(Stored::parse(text)?);
+        *bytes += text.len();
+        models.insert(text.into(), Arc::clone(&stored));
+        Ok(stored)
+    }
+}

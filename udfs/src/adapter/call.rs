@@ -85,6 +85,15 @@ impl Call<'_> {
         self.array(self.slot(name).columns.start).as_string_view()
     }
 
+    /// A [`Kind::Label`] or [`Kind::Id`] argument or per-row option.
+    pub fn labels(&self, name: &str) -> Result<Labels> {
+        Labels::new(self.array(self.slot(name).columns.start))
+    }
+
+    pub fn optional_labels(&self, name: &str) -> Result<Option<Labels>> {
+        self.layout.slot(name).map(|_| self.labels(name)).transpose()
+    }
+
     /// The argument `failed`.
     pub fn failed(&self) -> &[bool] {
         self.failed.get_or_init(|| {

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
 
-use clap::{Args, CommandFactory, FromArgMatches, Parser};
+use clap::{Args, CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::output::Format;
 
@@ -17,8 +17,11 @@ Examples:
 ///
 /// Without -c or -f it reads SQL from standard input, or opens a shell if that is a terminal.
 #[derive(Debug, Parser)]
-#[command(version, after_help = EXAMPLES)]
+#[command(version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Cli {
+    #[command(subcommand)]
+    pub subcommand: Option<Command>,
+
     /// Run this SQL and exit. Several -c and -f run in the order given
     #[arg(short, long, value_name = "SQL", allow_hyphen_values = true)]
     command: Vec<String>,
@@ -38,6 +41,10 @@ pub struct Cli {
     #[arg(skip)]
     pub scripts: Vec<Script>,
 }
+
+// A command that runs SQL flattens `SessionArgs` into its own options.
+#[derive(Debug, Subcommand)]
+pub enum Command {}
 
 #[derive(Debug, Clone)]
 pub enum Script {
@@ -85,6 +92,14 @@ impl Cli {
         scripts.sort_by_key(|(place, _)| *place);
         cli.scripts = scripts.into_iter().map(|(_, script)| script).collect();
         cli
+    }
+
+    /// How many threads the chosen command computes with.
+    pub fn threads(&self) -> usize {
+        match &self.subcommand {
+            None => self.session.threads(),
+            Some(command) => match *command {},
+        }
     }
 }
 

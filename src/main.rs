@@ -35,15 +35,22 @@ fn main() -> ExitCode {
 }
 
 fn run(cli: Cli) -> Result<()> {
-    let threads = cli.session.threads();
+    let threads = cli.threads();
     rayon::ThreadPoolBuilder::new().num_threads(threads).build_global().map_err(Error::new)?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_stack_size(STACK_BYTES)
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(shell::run(cli));
+    let outcome = runtime.block_on(dispatch(cli));
     // A cancelled query may still be winding down.
     runtime.shutdown_background();
     outcome
+}
+
+async fn dispatch(mut cli: Cli) -> Result<()> {
+    match cli.subcommand.take() {
+        None => shell::run(cli).await,
+        Some(command) => match command {},
+    }
 }

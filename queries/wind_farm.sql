@@ -1,0 +1,53 @@
+-- A real wind farm, from ten-minute SCADA rows and a logbook to turbines ranked by hazard.
+-- Data: EDP open data (CC BY-SA 4.0), four turbines in 2016 and 2017.
+--
+--   fleetlife -d edp -f queries/wind_farm.sql
+--
+-- This shows the workflow and claims no accuracy. There are only 21 failures, of different
+-- components; ages at the start are unknown; and before June 2017 rows near alarms were removed.
+
+-- Each temperature against the other turbines' at the same moment, which takes out the weather.
+-- 205 is this bearing sensor's code for no reading.
+CREATE VIEW relative AS
+SELECT turbine_id AS turbine, timestamp AS time,
+       fleet_zscore(gear_oil_temp_avg) OVER moment AS gear_oil,
+       fleet_zscore(nullif(gen_bear2_temp_avg, 205)) OVER moment AS generator_bearing,
+       fleet_zscore(gen_phase1_temp_avg) OVER moment AS generator,
+       fleet_zscore(hyd_oil_temp_avg) OVER moment AS hydraulic_oil,
+       fleet_rank_gap(grd_prod_pwr_avg) OVER moment AS power_gap
+FROM signals_10min
+WINDOW moment AS (PARTITION BY timestamp);
+
+-- A row covers the ten minutes from its stamp, so a life's rows are those that end by its failure.
+CREATE VIEW in_lives AS
+WITH events AS (
+  SELECT turbine_id AS turbine, timestamp AS ends, lag(timestamp) OVER (PARTITION BY turbine_id ORDER BY timestamp) AS starts
+  FROM failures
+)
+SELECT r.*, ends FROM relative r
+LEFT JOIN events e ON e.turbine = r.turbine AND r.time + INTERVAL '10 minutes' <= ends
+                  AND (starts IS NULL OR r.time + INTERVAL '10 minutes' > starts);
+
+CREATE TABLE history AS
+SELECT turbine, concat(turbine, ' to ', CAST(ends AS TEXT)) AS life, day,
+       ends IS NOT NULL AND day = max(day) OVER (PARTITION BY turbine, ends) AS failed,
+       features(gear_oil, generator_bearing, generator, hydraulic_oil, power_gap) AS x
+FROM (
+  SELECT turbine, ends, CAST(time AS DATE) AS day, avg(gear_oil) AS gear_oil, avg(generator_bearing) AS generator_bearing,
+         avg(generator) AS generator, avg(hydraulic_oil) AS hydraulic_oil, avg(power_gap) AS power_gap
+  FROM in_lives GROUP BY turbine, ends, CAST(time AS DATE)
+);
+
+CREATE TABLE models AS SELECT lshm_fit(life, day, failed, x) AS model FROM history;
+
+SELECT status, rows, lives, failures FROM expand((SELECT model_info(model) FROM models));
+
+SELECT turbine, day, wear, stress, wear + stress AS hazard
+FROM (
+  SELECT turbine, day, failed, max(day) OVER (PARTITION BY turbine) AS latest,
+         lshm_latent(model, x) OVER by_life AS wear, lshm_transient(model, x) OVER by_life AS stress
+  FROM history, models
+  WINDOW by_life AS (PARTITION BY life ORDER BY day)
+)
+WHERE day = latest AND NOT failed
+ORDER BY hazard DESC;

@@ -27,6 +27,26 @@ pub fn reduce<T: Send>(
     combine(left, right)
 }
 
+/// Σ weight x x' over the rows of `columns`, on all cores.
+pub fn gram(columns: &[&[f64]], weights: &[f64]) -> DMatrix<f64> {
+    let block = |rows: Range<usize>| {
+        let parts: Vec<&[f64]> = columns.iter().map(|column| &column[rows.clone()]).collect();
+        let mut gram = DMatrix::zeros(columns.len(), columns.len());
+        simd::add_gram(gram.as_mut_slice(), &parts, &weights[rows]);
+        gram
+    };
+    reduce(0..weights.len(), 16_384, &block, &|a, b| a + b)
+}
+
+/// The chance that a chi-squared value with these degrees of freedom exceeds `statistic`.
+pub fn chi_squared_tail(statistic: f64, degrees: usize) -> f64 {
+    match statistic {
+        ..=0.0 => 1.0,
+        f64::INFINITY => 0.0,
+        _ => statrs::function::gamma::gamma_ur(degrees as f64 / 2.0, statistic / 2.0),
+    }
+}
+
 /// The chance that a standard normal value exceeds `z`.
 pub fn normal_tail(z: f64) -> f64 {
     0.5 * libm::erfc(z / std::f64::consts::SQRT_2)

@@ -1,4 +1,4 @@
-//! The aggregate adapter. Its state is each group's converted rows and settings.
+//! The aggregate adapter. Its state is each group's converted rows, or summaries of them, and its settings.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -20,6 +20,7 @@ use datafusion::logical_expr::{
 use rayon::prelude::*;
 
 use super::buffer::{Buffer, Grouped, Members};
+use super::fold::Folder;
 use super::group;
 use super::layout::Layout;
 use super::runner::{Rows, Runner, blocking};
@@ -74,6 +75,12 @@ impl AggregateUDFImpl for Aggregate {
         Ok(Box::new(Single(self.groups(&args)?)))
     }
 
+    fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
+        let mut groups = self.groups(&args)?;
+        groups.folder.iter_mut().for_each(|folder| folder.joins_rows = false);
+        Ok(Box::new(Single(groups)))
+    }
+
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
         true
     }
@@ -96,6 +103,8 @@ struct Groups {
     runner: Runner,
     layout: Arc<Layout>,
     buffer: Buffer,
+    /// Holds the newest rows of a function that folds them, until [`Self::grouped`].
+    folder: Option<Folder>,
     /// Each distinct set of settings, with the text that stands for it in the state.
     distinct: Vec<(Settings, String)>,
     by_text: HashMap<String, u32>,
@@ -106,7 +115,22 @@ struct Groups {
 impl Groups {
     fn new(runner: Runner, layout: Arc<Layout>) -> Self {
         let buffer = Buffer::new(&layout.types);
-        Self { runner, layout, buffer, distinct: Vec::new(), by_text: HashMap::new(), settings: Vec::new() }
+        let folder = layout.function.fold.map(Folder::new);
+        Self {
+            runner,
+            layout,
+            buffer,
+            folder,
+            distinct: Vec::new(),
+            by_text: HashMap::new(),
+            settings: Vec::new(),
+        }
+    }
+
+    /// All rows so far, by group.
+    fn grouped(&mut self) -> Grouped {
+        self.folder.iter_mut().for_each(|folder| folder.flush(&mut self.buffer));
+        self.buffer.grouped(self.settings.len())
     }
 
     fn intern(&mut self, text: &str) -> Result<u32> {
@@ -146,7 +170,11 @@ impl Groups {
             }
         }
         if rows > 0 {
-            self.buffer.push(self.layout.intake(args, rows)?, members);
+            let batch = self.layout.intake(args, rows)?;
+            match &mut self.folder {
+                Some(folder) => folder.add(&self.layout, &batch, members)?,
+                None => self.buffer.push(batch, members),
+            }
         }
         Ok(())
     }
@@ -219,7 +247,7 @@ impl Groups {
     fn take_state(&mut self, count: usize) -> Result<Vec<ArrayRef>> {
         let text = |place: &Option<u32>| place.map(|place| self.distinct[place as usize].1.as_str());
         let settings: StringViewArray = self.settings[..count].iter().map(text).collect();
-        let grouped = self.buffer.grouped(self.settings.len());
+        let grouped = self.grouped();
         let rows =
             StructArray::try_new(column_fields(&self.layout), self.remove(&grouped, count, true)?, None)?;
         let offsets = OffsetBuffer::new(grouped.starts[..=count].iter().map(|&start| start as i64).collect());
@@ -280,7 +308,7 @@ impl GroupsAccumulator for Groups {
     }
 
     fn evaluate(&mut self, emit_to: EmitTo) -> EngineResult<ArrayRef> {
-        let (grouped, count) = (self.buffer.grouped(self.settings.len()), self.count(emit_to));
+        let (grouped, count) = (self.grouped(), self.count(emit_to));
         let results = self
             .results(&grouped, count)
             .and_then(|results| self.remove(&grouped, count, false).map(|_| results));
@@ -307,6 +335,7 @@ impl GroupsAccumulator for Groups {
         let distinct = self.distinct.first().map_or(0, |(_, text)| 4 * text.len() * self.distinct.len());
         size_of_val(self)
             + self.buffer.bytes()
+            + self.folder.as_ref().map_or(0, Folder::bytes)
             + self.settings.capacity() * size_of::<Option<u32>>()
             + distinct
     }
@@ -328,7 +357,8 @@ impl Accumulator for Single {
 
     fn evaluate(&mut self) -> EngineResult<ScalarValue> {
         self.0.settings.resize(1, None);
-        ScalarValue::try_from_array(&self.0.runner.finish(self.0.results(&self.0.buffer.grouped(1), 1))?, 0)
+        let grouped = self.0.grouped();
+        ScalarValue::try_from_array(&self.0.runner.finish(self.0.results(&grouped, 1))?, 0)
     }
 
     fn state(&mut self) -> EngineResult<Vec<ScalarValue>> {
@@ -346,7 +376,7 @@ impl Accumulator for Single {
 
     // A sliding frame drops its oldest rows, and the buffer keeps rows in order of arrival.
     fn retract_batch(&mut self, args: &[ArrayRef]) -> EngineResult<()> {
-        let places = self.0.buffer.grouped(1).places;
+        let places = self.0.grouped().places;
         let kept = self.0.buffer.drain([&places[args[0].len()..]]);
         let [kept] = self.0.runner.finish(kept)?;
         self.0.buffer.push(kept, Members::All(0));

@@ -107,7 +107,7 @@ impl Buffer {
 }
 
 /// The memory of an array's own rows. Its buffers may be larger, but are then shared with other slices.
-fn bytes_of(array: &ArrayRef) -> usize {
+pub fn bytes_of(array: &ArrayRef) -> usize {
     let text = array.as_string_view_opt().map_or(0, |texts| {
         let held: usize = texts.data_buffers().iter().map(|buffer| buffer.len()).sum();
         held.min(texts.total_buffer_bytes_used())

@@ -94,6 +94,12 @@ impl Call<'_> {
         self.layout.slot(name).map(|_| self.labels(name)).transpose()
     }
 
+    /// The columns of the summaries, if the function folds its rows. A row then stands for many, and
+    /// `time` and `failed` mean nothing.
+    pub fn summaries(&self) -> Option<Vec<&[f64]>> {
+        Some(self.layout.summary_columns()?.map(|column| floats(self.array(column))).collect())
+    }
+
     /// The argument `failed`.
     pub fn failed(&self) -> &[bool] {
         self.failed.get_or_init(|| {

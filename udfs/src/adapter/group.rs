@@ -36,7 +36,11 @@ pub fn prepare<'a>(
             .filter_map(|(&place, skip)| (!skip).then_some(place))
             .collect(),
     };
-    let skipped = all.len() - usable.len();
+    let rows_in = |places: &[Place]| {
+        let counts = layout.summary_columns().and_then(|summary| reader.floats(summary.start, places));
+        counts.map_or(places.len(), |counts| counts.iter().sum::<f64>() as usize)
+    };
+    let skipped = if usable.len() < all.len() { rows_in(all) - rows_in(&usable) } else { 0 };
     let (places, lives) = sort(layout, reader, usable)?;
 
     let features = layout.slot_of(Kind::Features).map_or(0..0, |slot| slot.columns.clone());
@@ -57,7 +61,7 @@ pub fn prepare<'a>(
 
     let mut warnings = Vec::new();
     if skipped > 0 {
-        warnings.push(format!("{skipped} of {} rows were skipped for a missing value", all.len()));
+        warnings.push(format!("{skipped} of {} rows were skipped for a missing value", rows_in(all)));
     }
     if let (Some(slot), Some(time), true) = (layout.slot("time"), shared("time"), layout.function.is_history)
     {
@@ -79,7 +83,8 @@ pub fn prepare<'a>(
 
 /// Orders rows by id, then time, with a failure after other rows of the same time.
 fn sort<'a>(layout: &Layout, reader: &Reader, places: Cow<'a, [Place]>) -> Result<(Cow<'a, [Place]>, Lives)> {
-    let (id, time) = (layout.slot_of(Kind::Id), layout.slot("time"));
+    let (id, time) =
+        (layout.slot_of(Kind::Id), layout.slot("time").filter(|_| layout.function.fold.is_none()));
     if id.is_none() && time.is_none() {
         let lives = Lives::single(places.len());
         return Ok((places, lives));

@@ -81,6 +81,7 @@ impl Layout {
             layout.add(param, Source::Argument(at), given)?;
         }
         layout.add_options(&options)?;
+        layout.types.extend(function.fold.iter().flat_map(|fold| fold.empty).map(|_| DataType::Float64));
         layout.types.push(DataType::Boolean);
         if matches!(function.returns, Type::Features) && layout.feature_names.is_empty() {
             return Err(Fault::input("it needs named features, as in features(a, b), not a list"));
@@ -99,6 +100,11 @@ impl Layout {
 
     pub fn skip_column(&self) -> usize {
         self.types.len() - 1
+    }
+
+    /// The columns of a folded aggregate's summary, which [`Self::intake`] leaves out.
+    pub fn summary_columns(&self) -> Option<Range<usize>> {
+        self.function.fold.map(|fold| self.skip_column() - fold.empty.len()..self.skip_column())
     }
 
     fn add(&mut self, param: &'static Param, source: Source, given: &DataType) -> Result<()> {

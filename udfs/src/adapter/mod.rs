@@ -9,6 +9,7 @@ mod binder;
 mod buffer;
 mod call;
 pub mod convert;
+mod fold;
 mod forecast;
 mod group;
 mod intake;

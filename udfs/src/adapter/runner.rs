@@ -175,6 +175,10 @@ impl Runner {
 }
 
 fn counts(call: &Call, skipped_rows: usize) -> Counts {
+    if let Some(summaries) = call.summaries() {
+        let [rows, failures] = [0, 1].map(|at| summaries[at].iter().sum::<f64>() as usize);
+        return Counts { rows, skipped_rows, lives: call.lives.len(), failures: Some(failures) };
+    }
     let has_lives = call.layout.slot_of(Kind::Id).is_some();
     let failures = match (call.layout.slot("failed"), call.layout.slot("outcome")) {
         (Some(_), _) => Some(call.failed().iter().filter(|&&failed| failed).count()),

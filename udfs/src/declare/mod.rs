@@ -21,6 +21,16 @@ pub enum Class {
     Scalar,
 }
 
+/// How an aggregate reduces the `time` and `failed` of an id's rows to a few numbers. The first
+/// two numbers count the rows and the failures.
+#[derive(Debug, Clone, Copy)]
+pub struct Fold {
+    /// The summary of no rows.
+    pub empty: &'static [f64],
+    /// Adds each row to its target among the summaries, which lie end to end.
+    pub add: fn(summaries: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]),
+}
+
 /// Functions that the reference lists together.
 #[derive(Debug)]
 pub struct Section {
@@ -47,6 +57,7 @@ pub struct Function {
     pub is_history: bool,
     /// Rows count as steps: two at one time are refused, and uneven ones draw a warning.
     pub counts_steps: bool,
+    pub fold: Option<Fold>,
 }
 
 impl Function {
@@ -63,6 +74,7 @@ impl Function {
             returns: Type::Number,
             is_history: false,
             counts_steps: false,
+            fold: None,
         }
     }
 
@@ -145,6 +157,11 @@ impl Function {
 
     pub fn steps(self) -> Self {
         Self { counts_steps: true, ..self.ordered() }
+    }
+
+    /// The aggregate keeps summaries in place of rows. Its body reads them with [`Call::summaries`].
+    pub fn folds(self, fold: Fold) -> Self {
+        Self { fold: Some(fold), ..self }
     }
 
     /// Such as `weibull_fit(duration, failed [, features])`.

@@ -15,6 +15,7 @@ pub mod metrics;
 pub mod model;
 pub mod numeric;
 pub mod remaining;
+pub mod repairable;
 pub mod simulate;
 pub mod warning;
 

@@ -4,6 +4,7 @@
 
 mod command_line;
 mod docs;
+mod frailty_cases;
 mod life_data;
 mod lshm_cases;
 mod lshm_queries;

@@ -5,6 +5,7 @@ mod fleet;
 mod inspect;
 mod life;
 mod lshm;
+mod repairable;
 mod warning;
 
 use std::sync::LazyLock;
@@ -21,6 +22,7 @@ pub fn sections() -> &'static [Section] {
             life::section,
             lshm::section,
             warning::section,
+            repairable::section,
             checks::section, // New sections go above this one.
         ];
         sections.iter().map(|section| section()).collect()
@@ -36,6 +38,7 @@ pub fn simulations() -> &'static [Simulation] {
     static SIMULATIONS: LazyLock<Vec<Simulation>> = LazyLock::new(|| {
         vec![
             life::simulation(),
+            repairable::simulation(),
             lshm::simulation(), // One for each model.
         ]
     });

@@ -1,0 +1,194 @@
+//! An event log, reduced to a few numbers for each unit.
+
+use std::ops::Range;
+
+use crate::data::{Lives, ties};
+use crate::features::{Features, Values};
+use crate::{Error, Job, Result};
+
+/// All that the models need of some rows of one unit, whatever their order.
+pub type Tally = [f64; 7];
+
+const ROWS: usize = 0;
+const FAILURES: usize = 1;
+const SUM_OF_LOGS: usize = 2;
+const SUM_OF_TIMES: usize = 3;
+const FIRST_FAILURE: usize = 4;
+const LAST_FAILURE: usize = 5;
+const END: usize = 6;
+
+pub const NO_ROWS: Tally = [0.0, 0.0, 0.0, 0.0, f64::INFINITY, f64::NEG_INFINITY, f64::NEG_INFINITY];
+
+fn tally_of(time: f64, failed: bool) -> Tally {
+    match failed {
+        true => [1.0, 1.0, time.ln(), time, time, time, f64::NEG_INFINITY],
+        false => [1.0, 0.0, 0.0, 0.0, f64::INFINITY, f64::NEG_INFINITY, time],
+    }
+}
+
+fn merged(a: Tally, b: Tally) -> Tally {
+    std::array::from_fn(|at| match at {
+        FIRST_FAILURE => a[at].min(b[at]),
+        LAST_FAILURE | END => a[at].max(b[at]),
+        _ => a[at] + b[at],
+    })
+}
+
+/// Adds each row to its target among `tallies`, which lie end to end.
+pub fn fold(tallies: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]) {
+    let tallies = tallies.as_chunks_mut().0;
+    for ((&target, &time), &failed) in targets.iter().zip(time).zip(failed) {
+        tallies[target] = merged(tallies[target], tally_of(time, failed));
+    }
+}
+
+#[derive(Debug, Clone)]
+pub enum Rows<'a> {
+    Events {
+        time: &'a [f64],
+        failed: &'a [bool],
+    },
+    /// The columns of a [`Tally`].
+    Tallies(Vec<&'a [f64]>),
+}
+
+/// Rows in order of unit.
+#[derive(Debug, Clone)]
+pub struct EventLog<'a> {
+    pub units: &'a Lives,
+    pub rows: Rows<'a>,
+    /// The age at which observation began.
+    pub entry: Option<&'a [f64]>,
+}
+
+/// One unit, watched over the ages `(entry, end]`.
+#[derive(Debug, Clone)]
+pub struct Unit {
+    pub rows: Range<usize>,
+    pub entry: f64,
+    pub end: f64,
+    pub failures: f64,
+    /// Of the ages at failure.
+    pub sum_of_logs: f64,
+    pub sum_of_times: f64,
+    pub has_end_row: bool,
+    pub ends_on_failure: bool,
+}
+
+impl Unit {
+    /// The failures that could have fallen anywhere in the window: all but one that closed it.
+    pub fn free_failures(&self) -> f64 {
+        self.failures - f64::from(self.ends_on_failure)
+    }
+}
+
+impl EventLog<'_> {
+    /// The unit that has these rows.
+    pub fn unit(&self, rows: Range<usize>) -> Result<Unit> {
+        let tally = rows.clone().fold(NO_ROWS, |sum, row| match &self.rows {
+            Rows::Events { time, failed } => merged(sum, tally_of(time[row], failed[row])),
+            Rows::Tallies(columns) => merged(sum, std::array::from_fn(|at| columns[at][row])),
+        });
+        let entry = self.entry.map_or(Ok(0.0), |entry| constant(entry, rows.clone(), || "entry".into()))?;
+        let (end_rows, first, last) =
+            (tally[ROWS] - tally[FAILURES], tally[FIRST_FAILURE], tally[LAST_FAILURE]);
+        let end = last.max(tally[END]);
+        let problem = if end_rows > 1.0 {
+            format!(
+                "has {end_rows} rows that are not failures; an event log has one row for each failure, \
+                 and one for the end of the unit's observation"
+            )
+        } else if end_rows == 1.0 && !ties(end, tally[END]) {
+            format!("has a failure at time {last}, after its end row at time {}", tally[END])
+        } else if entry > end && !ties(entry, end) {
+            format!("has entry = {entry}, which is after its last time of {end}")
+        } else if entry > 0.0 && (first < entry || ties(first, entry)) {
+            format!("has a failure at time {first}, which is not after its entry of {entry}")
+        } else {
+            return Ok(Unit {
+                rows,
+                entry,
+                end,
+                failures: tally[FAILURES],
+                sum_of_logs: tally[SUM_OF_LOGS],
+                sum_of_times: tally[SUM_OF_TIMES],
+                has_end_row: end_rows == 1.0,
+                ends_on_failure: ties(last, end),
+            });
+        };
+        Err(Error::row(rows.start, problem))
+    }
+
+    /// The units that were watched for some time, or failed.
+    pub fn observed(&self, job: &Job) -> Result<Vec<Unit>> {
+        let all = self.units.len();
+        let mut units = Vec::with_capacity(all);
+        for rows in self.units.iter() {
+            let unit = self.unit(rows)?;
+            if unit.failures > 0.0 || !ties(unit.entry, unit.end) {
+                units.push(unit);
+            }
+        }
+        if units.len() < all {
+            job.warn(format!(
+                "{} of {all} units end at their entry age, so they were never at risk and are left out",
+                all - units.len()
+            ));
+        }
+        let open = units.iter().filter(|unit| !unit.has_end_row).count();
+        if open > 0 {
+            job.warn(format!(
+                "{open} of {all} units have no end row, so their observation is taken to end on their last \
+                 failure; if they were watched for longer, or units without failures are missing, the result is \
+                 biased under every option: add a row with failed = false at each unit's last observed age"
+            ));
+        }
+        Ok(units)
+    }
+}
+
+/// The one value that a unit's rows have.
+pub fn constant(values: &[f64], rows: Range<usize>, name: impl Fn() -> String) -> Result<f64> {
+    let first = values[rows.start];
+    let differs = |&&value: &&f64| !(ties(value, first) || value.is_nan() && first.is_nan());
+    match values[rows.clone()].iter().find(differs) {
+        Some(other) => Err(varies(rows.start, &name(), first, other)),
+        None => Ok(first),
+    }
+}
+
+fn varies(row: usize, name: &str, one: impl std::fmt::Display, other: impl std::fmt::Display) -> Error {
+    Error::row(
+        row,
+        format!("has both {one} and {other} as {name}, which must be the same on all rows of a unit"),
+    )
+}
+
+/// The features with one row for each unit.
+pub fn unit_features<'a>(features: &Features<'a>, units: &[Unit]) -> Result<Features<'a>> {
+    let column = |(name, values): &(&'a str, Values)| {
+        let described = || format!("feature '{name}'");
+        let values = match values {
+            Values::Numbers(values) => {
+                let each = units.iter().map(|unit| constant(values, unit.rows.clone(), described));
+                Values::Numbers(each.collect::<Result<Vec<_>>>()?.into())
+            }
+            Values::Text { levels, codes } => {
+                let level =
+                    |code: Option<u32>| code.map_or("NULL".into(), |at| format!("'{}'", levels[at as usize]));
+                let code = |unit: &Unit| {
+                    let first = codes[unit.rows.start];
+                    match codes[unit.rows.clone()].iter().find(|&&code| code != first) {
+                        Some(&other) => {
+                            Err(varies(unit.rows.start, &described(), level(first), level(other)))
+                        }
+                        None => Ok(first),
+                    }
+                };
+                Values::Text { levels: levels.clone(), codes: units.iter().map(code).collect::<Result<_>>()? }
+            }
+        };
+        Ok((*name, values))
+    };
+    Ok(Features { rows: units.len(), columns: features.columns.iter().map(column).collect::<Result<_>>()? })
+}

@@ -1,0 +1,12 @@
+//! Repairable units, from an event log: one row for each failure, and one for the end of observation.
+
+mod fleet;
+pub mod frailty;
+mod likelihood;
+pub mod log;
+pub mod mean_cumulative;
+mod nonparametric;
+pub mod score;
+pub mod simulate;
+pub mod trend;
+mod warnings;

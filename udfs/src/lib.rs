@@ -28,6 +28,7 @@ pub fn register_all(context: &SessionContext) -> Result<()> {
     let state = context.state_ref();
     let mut state = state.write();
     adapter::register(&mut state)?;
+    state.register_udf(Arc::new(sql::lives::refusal()))?;
     state.register_function_rewrite(Arc::new(adapter::Binder))?;
     drop(state);
     context.register_relation_planner(Arc::new(sql::TableForms::new(context)))

@@ -1,6 +1,7 @@
 //! What fleetlife adds to SQL's syntax: the sugar pass, and the forms that stand in FROM.
 
 mod expand;
+pub mod lives;
 pub mod simulate;
 pub mod sugar;
 
@@ -31,6 +32,7 @@ pub struct Form {
 
 pub const FORMS: &[Form] = &[
     Form { name: "expand", tables: 1, plan: expand::plan, help: expand::help },
+    Form { name: "lives", tables: 2, plan: lives::plan, help: lives::help },
     Form { name: "simulate", tables: 0, plan: simulate::plan, help: simulate::help },
 ];
 

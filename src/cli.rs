@@ -44,7 +44,10 @@ pub struct Cli {
 
 // A command that runs SQL flattens `SessionArgs` into its own options.
 #[derive(Debug, Subcommand)]
-pub enum Command {}
+pub enum Command {
+    /// Turn exports of any kind into one sorted Parquet file
+    Import(Box<crate::import::command::ImportArgs>),
+}
 
 #[derive(Debug, Clone)]
 pub enum Script {
@@ -78,6 +81,9 @@ pub struct SessionArgs {
     /// The most memory that a query may hold, such as 512M or 4G
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
+
+    #[command(flatten)]
+    pub read: crate::import::ReadOptions,
 }
 
 impl Cli {
@@ -98,7 +104,7 @@ impl Cli {
     pub fn threads(&self) -> usize {
         match &self.subcommand {
             None => self.session.threads(),
-            Some(command) => match *command {},
+            Some(Command::Import(args)) => args.threads(),
         }
     }
 }

@@ -2,13 +2,14 @@
 
 mod cli;
 mod error;
+mod import;
 mod output;
 mod session;
 mod shell;
 
 use std::process::ExitCode;
 
-use cli::Cli;
+use cli::{Cli, Command};
 use error::{Error, Result};
 
 #[global_allocator]
@@ -51,6 +52,6 @@ fn run(cli: Cli) -> Result<()> {
 async fn dispatch(mut cli: Cli) -> Result<()> {
     match cli.subcommand.take() {
         None => shell::run(cli).await,
-        Some(command) => match command {},
+        Some(Command::Import(args)) => import::command::run(*args).await,
     }
 }

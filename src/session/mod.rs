@@ -2,7 +2,7 @@
 
 mod case;
 pub mod script;
-mod tables;
+pub mod tables;
 
 use std::sync::Arc;
 
@@ -38,6 +38,7 @@ impl Session {
     pub async fn open(args: &SessionArgs) -> Result<Self> {
         let mut config =
             SessionConfig::new().with_information_schema(true).with_target_partitions(args.threads());
+        config.set_extension(tables::Inputs::new(args));
         config.options_mut().sql_parser.collect_spans = true;
         config.options_mut().execution.listing_table_ignore_subdirectory = false;
         // Folders are listed for every query, so that new files are seen.

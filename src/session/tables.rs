@@ -2,33 +2,56 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use async_trait::async_trait;
-use datafusion::arrow::datatypes::{DataType, Schema};
-use datafusion::catalog::{DynamicFileCatalog, TableProvider, UrlTableFactory};
-use datafusion::common::{TableReference, plan_datafusion_err, plan_err};
-use datafusion::datasource::file_format::FileFormat;
-use datafusion::datasource::file_format::{
-    arrow::ArrowFormat, csv::CsvFormat, json::JsonFormat, parquet::ParquetFormat,
+use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
+use datafusion::catalog::{
+    DynamicFileCatalog, Session, TableProvider, TableProviderFactory, UrlTableFactory,
 };
+use datafusion::common::{DFSchema, TableReference, plan_datafusion_err};
+use datafusion::datasource::file_format::FileFormat;
+use datafusion::datasource::file_format::{arrow::ArrowFormat, json::JsonFormat, parquet::ParquetFormat};
 use datafusion::datasource::listing::{ListingOptions, ListingTable, ListingTableConfig, ListingTableUrl};
-use datafusion::error::{DataFusionError, Result as EngineResult};
+use datafusion::error::Result as EngineResult;
 use datafusion::execution::SessionState;
+use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::SessionContext;
 use url::Url;
 
 use crate::cli::SessionArgs;
 use crate::error::{Error, Result};
+use crate::import::{FileTable, Format, ReadOptions, Source};
 
-const EXTENSIONS: [&str; 7] = ["parquet", "csv", "tsv", "json", "jsonl", "ndjson", "arrow"];
+/// How a session reads files, and which it has opened. It is an extension of the session's configuration.
+#[derive(Debug, Default)]
+pub struct Inputs {
+    options: ReadOptions,
+    opened: Mutex<BTreeMap<String, Vec<Source>>>,
+}
 
-/// Registers `--data` and `--table`, and lets a query name a file as its table.
-pub async fn register(context: &SessionContext, args: &SessionArgs) -> Result<()> {
+impl Inputs {
+    pub fn new(args: &SessionArgs) -> Arc<Self> {
+        Arc::new(Self { options: args.read.clone(), opened: Mutex::default() })
+    }
+
+    pub fn of(state: &SessionState) -> Arc<Self> {
+        state.config().get_extension().unwrap_or_default()
+    }
+
+    /// The files of each location, as they were when it was last opened.
+    pub fn opened(&self) -> BTreeMap<String, Vec<Source>> {
+        self.opened.lock().unwrap_or_else(PoisonError::into_inner).clone()
+    }
+}
+
+/// The name and the path of each table that `--data` and `--table` give now.
+pub fn sources(args: &SessionArgs) -> Result<BTreeMap<String, String>> {
     let mut tables = BTreeMap::new();
+    let is_named = |name: &str| args.tables.iter().any(|(given, _)| given.to_lowercase() == name);
     for folder in &args.data {
         for (name, path) in tables_in(folder).map_err(|error| error.at(folder.display()))? {
-            if let Some(other) = tables.insert(name.clone(), path.clone()) {
+            if let Some(other) = tables.insert(name.clone(), path.clone()).filter(|_| !is_named(&name)) {
                 return Err(Error::new(format!(
                     "both {other} and {path} would be table {name}; name them with --table"
                 )));
@@ -42,24 +65,42 @@ pub async fn register(context: &SessionContext, args: &SessionArgs) -> Result<()
         }
         tables.insert(name.to_lowercase(), path.clone());
     }
-    let state = context.state();
-    for (name, path) in tables {
-        let table = open(&state, &path)
-            .await
-            .map_err(|error| Error::from(error).at(format_args!("table {name} ({path})")))?;
-        context.register_table(TableReference::bare(name), table)?;
+    Ok(tables)
+}
+
+/// Registers `--data` and `--table`, and lets a query name a file as its table.
+pub async fn register(context: &SessionContext, args: &SessionArgs) -> Result<()> {
+    let (state, mut unread) = (context.state(), BTreeMap::new());
+    for (name, path) in sources(args)? {
+        let is_wanted = args.tables.iter().any(|(given, _)| given.to_lowercase() == name);
+        match open(&state, &path).await.map_err(|error| Error::from(error).at(format_args!("table {name}"))) {
+            Ok(table) => drop(context.register_table(TableReference::bare(name), table)?),
+            Err(error) if is_wanted => return Err(error),
+            // One odd file in a folder stops only the queries that use it.
+            Err(error) => {
+                crate::output::note(format_args!("warning: {error}"));
+                unread.insert(name, error.to_string());
+            }
+        }
     }
     let weak = context.state_weak_ref();
-    let files = Files(Box::new(move || Some(weak.upgrade()?.read().clone())));
+    let files = Files { state: Box::new(move || Some(weak.upgrade()?.read().clone())), unread };
     context.register_catalog_list(Arc::new(DynamicFileCatalog::new(
         Arc::clone(state.catalog_list()),
         Arc::new(files),
     )));
+    for factory in context.state_ref().write().table_factories_mut().values_mut() {
+        *factory = Arc::new(WithViews(Arc::clone(factory)));
+    }
     Ok(())
 }
 
 /// Opens the path in `FROM 'models.parquet'`.
-struct Files(Box<dyn Fn() -> Option<SessionState> + Send + Sync>);
+struct Files {
+    state: Box<dyn Fn() -> Option<SessionState> + Send + Sync>,
+    /// Why each table of `--data` that is missing could not be read.
+    unread: BTreeMap<String, String>,
+}
 
 impl std::fmt::Debug for Files {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
@@ -70,30 +111,71 @@ impl std::fmt::Debug for Files {
 #[async_trait]
 impl UrlTableFactory for Files {
     async fn try_new(&self, name: &str) -> EngineResult<Option<Arc<dyn TableProvider>>> {
-        let is_path = name.contains('/') || extension(Path::new(name)).is_some();
-        let Some(state) = is_path.then(&self.0).flatten() else { return Ok(None) };
-        open(&state, name)
-            .await
-            .map(Some)
-            .map_err(|error| plan_datafusion_err!("{name}: {}", crate::error::explain(&error)))
+        if let Some(reason) = self.unread.get(name) {
+            return Err(plan_datafusion_err!("{reason}"));
+        }
+        let path = name.rsplit_once('?').map_or(name, |(path, _)| path);
+        let is_path =
+            name.contains('/') || [name, path].iter().any(|path| Format::of(Path::new(path)).is_some());
+        let Some(state) = is_path.then(&self.state).flatten() else { return Ok(None) };
+        open(&state, name).await.map(Some)
     }
 }
 
-fn is_hidden(path: &Path) -> bool {
-    path.file_name().is_some_and(|name| name.to_string_lossy().starts_with(['.', '_']))
+/// As views, long texts such as models are not copied for each row of a join.
+fn as_view(field: &FieldRef) -> FieldRef {
+    match field.data_type() {
+        DataType::Utf8 => Arc::new(field.as_ref().clone().with_data_type(DataType::Utf8View)),
+        _ => Arc::clone(field),
+    }
 }
 
-/// The extension as the file spells it, if it is that of a table.
-fn extension(path: &Path) -> Option<&str> {
-    path.extension()?.to_str().filter(|found| EXTENSIONS.contains(&found.to_lowercase().as_str()))
+/// Makes `CREATE EXTERNAL TABLE` infer text as views.
+#[derive(Debug)]
+struct WithViews(Arc<dyn TableProviderFactory>);
+
+#[async_trait]
+impl TableProviderFactory for WithViews {
+    async fn create(
+        &self,
+        state: &dyn Session,
+        command: &CreateExternalTable,
+    ) -> EngineResult<Arc<dyn TableProvider>> {
+        let table = self.0.create(state, command).await?;
+        let Some(listed) = table.downcast_ref::<ListingTable>() else { return Ok(table) };
+        let is_text = ["CSV", "JSON", "NDJSON"].contains(&command.file_type.to_uppercase().as_str());
+        if !is_text
+            || !command.schema.fields().is_empty()
+            || !listed.options().table_partition_cols.is_empty()
+        {
+            return Ok(table);
+        }
+        let schema = Schema::new(table.schema().fields().iter().map(as_view).collect::<Vec<_>>());
+        let schema = Arc::new(DFSchema::try_from(schema)?);
+        self.0.create(state, &CreateExternalTable { schema, ..command.clone() }).await
+    }
+}
+
+/// Also a spreadsheet's lock file, and the notes that come with a data set.
+fn is_hidden(path: &Path) -> bool {
+    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+    name.starts_with(['.', '_'])
+        || name.starts_with("~$")
+        || ["readme.txt", "license.txt", "licence.txt"].contains(&name.as_str())
 }
 
 fn files_under(path: &Path, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
     if !path.is_dir() {
-        files.extend(extension(path).filter(|_| !is_hidden(path)).map(|_| path.to_owned()));
+        files.extend(Format::of(path).filter(|_| !is_hidden(path)).map(|_| path.to_owned()));
         return Ok(());
     }
-    std::fs::read_dir(path)?.try_for_each(|entry| files_under(&entry?.path(), files))
+    for entry in std::fs::read_dir(path)? {
+        let path = entry?.path();
+        if !path.file_name().is_some_and(|name| name.to_string_lossy().starts_with('.')) {
+            files_under(&path, files)?;
+        }
+    }
+    Ok(())
 }
 
 fn tables_in(folder: &Path) -> Result<Vec<(String, String)>> {
@@ -103,76 +185,159 @@ fn tables_in(folder: &Path) -> Result<Vec<(String, String)>> {
         if !is_hidden(&path) {
             files_under(&path, &mut files)?;
         }
-        let stem = if path.is_dir() { path.file_name() } else { path.file_stem() };
-        if let Some(stem) = stem.filter(|_| !files.is_empty()) {
-            let name = stem.to_string_lossy().to_lowercase().replace(|c: char| !c.is_alphanumeric(), "_");
-            tables.push((name, path.to_string_lossy().into_owned()));
+        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
+        let stem = name
+            .trim_end_matches(".gz")
+            .rsplit_once('.')
+            .filter(|_| !path.is_dir())
+            .map_or(&*name, |(stem, _)| stem);
+        if !files.is_empty() {
+            tables.push((
+                stem.replace(|c: char| !c.is_alphanumeric(), "_"),
+                path.to_string_lossy().into_owned(),
+            ));
         }
     }
     Ok(tables)
 }
 
-/// Where a table's files are, and which there are now.
-fn locate(location: &str) -> EngineResult<(ListingTableUrl, Vec<PathBuf>)> {
-    let (path, mut files) = (Path::new(location), Vec::new());
-    if location.contains("://") {
-        return plan_err!("only local files can be read");
-    }
-    if !path.exists() && location.contains(['*', '?', '[']) {
-        let matches = glob::glob(location).map_err(|error| DataFusionError::External(error.into()))?;
-        files.extend(matches.flatten().filter(|path| path.is_file() && extension(path).is_some()));
-        let files = files.iter().map(std::path::absolute).collect::<Result<_, _>>()?;
-        return Ok((ListingTableUrl::parse(location)?, files));
-    }
-    let path = path.canonicalize().map_err(|error| plan_datafusion_err!("{error}"))?;
-    let url = if path.is_dir() {
-        files_under(&path, &mut files)?;
-        Url::from_directory_path(&path)
-    } else {
-        files.push(path.clone());
-        Url::from_file_path(&path)
-    };
-    Ok((
-        ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("the path cannot be read"))?, None)?,
-        files,
-    ))
+fn is_glob(location: &str) -> bool {
+    !Path::new(location).exists() && location.contains(['*', '?', '['])
 }
 
-async fn open(state: &SessionState, location: &str) -> EngineResult<Arc<dyn TableProvider>> {
-    let (url, files) = locate(location)?;
-    let mut extensions: BTreeSet<&str> = files.iter().filter_map(|file| extension(file)).collect();
-    // Writers leave JSON manifests beside their Parquet files.
-    if extensions.contains("parquet") {
-        extensions.remove("json");
+/// The files that a location has now, in order, all of one sort. `output` is never among them.
+pub fn list(location: &str, options: &Arc<ReadOptions>, output: Option<&Path>) -> Result<Vec<Source>> {
+    let (root, mut files) = (Path::new(location), Vec::new());
+    if location.contains("://") {
+        return Err(Error::new("only local files can be read"));
+    } else if is_glob(location) {
+        let matches =
+            glob::glob(location).map_err(Error::new)?.collect::<Result<Vec<_>, _>>().map_err(Error::new)?;
+        files.extend(
+            matches
+                .into_iter()
+                .filter(|path| path.is_file() && Format::of(path).is_some() && !is_hidden(path)),
+        );
+    } else if root.metadata()?.is_dir() {
+        files_under(root, &mut files)?;
+    } else if !root.is_file() {
+        return Err(Error::new("it is not a plain file, and a table is read more than once"));
+    } else if output.is_some() && root.canonicalize().ok().as_deref() == output {
+        return Err(Error::new("it is also the output"));
+    } else {
+        files.push(root.to_owned());
     }
-    let extension = match extensions.into_iter().collect::<Vec<_>>()[..] {
-        [only] => only,
-        [] => return plan_err!("there is no file that ends in .{}", EXTENSIONS.join(", .")),
-        ref several => {
-            return plan_err!("it mixes .{} files; choose one kind with a glob", several.join(" and ."));
+    files.retain(|file| output.is_none() || file.canonicalize().ok().as_deref() != output);
+    files.sort();
+    let format = |file: &PathBuf| Format::of(file).unwrap_or(Format::Text);
+    let columnar: BTreeSet<Format> =
+        files.iter().map(format).filter(|format| *format <= Format::Arrow).collect();
+    if let Some(&kept) = columnar.first() {
+        // Writers leave JSON manifests and logs beside their Parquet files.
+        files.retain(|file| {
+            format(file) != Format::Json && file.extension().is_none_or(|extension| extension != "txt")
+        });
+        if let Some(other) = files.iter().find(|file| format(file) != kept) {
+            let other = other.display();
+            return Err(Error::new(format!(
+                "it mixes {kept:?} files with {other}; choose one kind with a glob"
+            )));
         }
+    }
+    if files.is_empty() {
+        return Err(Error::new(format!("there is no file that ends in {}", Format::EXTENSIONS)));
+    }
+    // The folders below the fixed start of the location.
+    let depth = root
+        .iter()
+        .take_while(|part| !is_glob(location) || !part.to_string_lossy().contains(['*', '?', '[']))
+        .count();
+    let source = |path: PathBuf| {
+        let folders = path.parent().into_iter().flat_map(Path::iter).skip(depth);
+        let pairs = folders.filter_map(|folder| folder.to_str()?.split_once('='));
+        let partitions = pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
+        let (metadata, options) =
+            (path.metadata().map_err(|error| Error::from(error).at(path.display()))?, Arc::clone(options));
+        Ok(Source {
+            format: format(&path),
+            path,
+            options,
+            partitions,
+            bytes: metadata.len(),
+            modified: metadata.modified().ok(),
+        })
     };
-    let csv = || CsvFormat::default().with_has_header(true).with_newlines_in_values(true);
-    let format: Arc<dyn FileFormat> = match extension.to_lowercase().as_str() {
-        "parquet" => Arc::new(ParquetFormat::new().with_options(state.default_table_options().parquet)),
-        "csv" => Arc::new(csv()),
-        "tsv" => Arc::new(csv().with_delimiter(b'\t')),
-        "arrow" => Arc::new(ArrowFormat),
-        _ => Arc::new(JsonFormat::default()),
+    files.into_iter().map(source).collect()
+}
+
+fn url(location: &str) -> EngineResult<ListingTableUrl> {
+    if is_glob(location) {
+        return ListingTableUrl::parse(location);
+    }
+    let path = Path::new(location).canonicalize()?;
+    let url = if path.is_dir() { Url::from_directory_path(&path) } else { Url::from_file_path(&path) };
+    ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("the path cannot be read"))?, None)
+}
+
+/// A location may end in options for reading, as in `log.xlsx?sheet=2`.
+pub async fn open(state: &SessionState, location: &str) -> EngineResult<Arc<dyn TableProvider>> {
+    let inputs = Inputs::of(state);
+    let open = async {
+        let (path, options) = inputs.options.for_location(location).map_err(|error| error.at(location))?;
+        let (owned, options) = (path.to_owned(), Arc::new(options));
+        let relist = move || list(&owned, &options, None).map_err(|error| error.at(&owned));
+        let sources = relist()?;
+        inputs
+            .opened
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .insert(location.to_owned(), sources.clone());
+        if sources[0].format > Format::Arrow {
+            let table = tokio::task::spawn_blocking(|| FileTable::open(relist, false))
+                .await
+                .map_err(Error::new)??;
+            // Only the engine's own reader makes structs and lists of JSON.
+            let is_plain_json = |source: &Source| {
+                source.format == Format::Json && source.path.extension() == sources[0].path.extension()
+            };
+            if !table.is_nested() || !sources.iter().all(is_plain_json) {
+                return Ok(Arc::new(table) as Arc<dyn TableProvider>);
+            }
+        }
+        open_listed(state, path, &sources).await.map_err(|error| Error::from(error).at(path))
     };
-    let options = ListingOptions::new(format).with_file_extension(format!(".{extension}"));
+    open.await.map_err(|error| plan_datafusion_err!("{error}"))
+}
+
+/// A table that the engine itself lists and reads.
+pub async fn open_listed(
+    state: &SessionState,
+    location: &str,
+    sources: &[Source],
+) -> EngineResult<Arc<dyn TableProvider>> {
+    let (url, extension) = (url(location)?, sources[0].path.extension().unwrap_or_default());
+    if let Some(other) = sources.iter().find(|source| source.path.extension() != Some(extension)) {
+        return Err(plan_datafusion_err!(
+            "{} spells its extension unlike the other files",
+            other.path.display()
+        ));
+    }
+    let format: Arc<dyn FileFormat> = match sources[0].format {
+        Format::Parquet => {
+            Arc::new(ParquetFormat::default().with_options(state.default_table_options().parquet))
+        }
+        Format::Arrow => Arc::new(ArrowFormat),
+        _ => Arc::new(JsonFormat::default().with_schema_infer_max_rec(usize::MAX)),
+    };
+    let options = ListingOptions::new(format).with_file_extension(format!(".{}", extension.display()));
     let schema = options.infer_schema(state, &url).await?;
-    let partitions = partition_columns(state, &options, &url, &files).await?;
+    let keys = if url.is_collection() { options.infer_partitions(state, &url).await? } else { Vec::new() };
+    let partitions: Vec<_> = keys.into_iter().map(|key| partition_column(key, sources)).collect();
     // A writer may keep a partition's column in the files too.
     let fields =
         schema.fields().iter().filter(|field| partitions.iter().all(|(name, _)| name != field.name()));
-    // As views, long texts such as models are not copied for each row of a join.
-    let fields = fields.map(|field| match field.data_type() {
-        DataType::Utf8 if extension != "arrow" => {
-            Arc::new(field.as_ref().clone().with_data_type(DataType::Utf8View))
-        }
-        _ => Arc::clone(field),
-    });
+    let fields = fields
+        .map(|field| if sources[0].format == Format::Arrow { Arc::clone(field) } else { as_view(field) });
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     let config = ListingTableConfig::new(url)
         .with_listing_options(options.with_table_partition_cols(partitions))
@@ -180,23 +345,9 @@ async fn open(state: &SessionState, location: &str) -> EngineResult<Arc<dyn Tabl
     Ok(Arc::new(ListingTable::try_new(config)?))
 }
 
-/// The `key=value` folders. A key whose values are all plain whole numbers is an integer.
-async fn partition_columns(
-    state: &SessionState,
-    options: &ListingOptions,
-    url: &ListingTableUrl,
-    files: &[PathBuf],
-) -> EngineResult<Vec<(String, DataType)>> {
-    let column = |key: String| {
-        let folders = files
-            .iter()
-            .filter_map(|file| file.parent())
-            .flat_map(Path::iter)
-            .filter_map(|folder| folder.to_str());
-        let mut values = folders.filter_map(|folder| folder.strip_prefix(&key)?.strip_prefix('='));
-        let is_integer = values.all(|value| value.parse::<i64>().is_ok_and(|n| n.to_string() == value));
-        (key, if is_integer { DataType::Int64 } else { DataType::Utf8View })
-    };
-    let keys = if url.is_collection() { options.infer_partitions(state, url).await? } else { Vec::new() };
-    Ok(keys.into_iter().map(column).collect())
+/// A `key=value` folder whose values are all plain whole numbers is an integer.
+fn partition_column(key: String, sources: &[Source]) -> (String, DataType) {
+    let mut values = sources.iter().flat_map(|source| &source.partitions).filter(|(name, _)| *name == key);
+    let is_integer = values.all(|(_, value)| value.parse::<i64>().is_ok_and(|n| n.to_string() == *value));
+    (key, if is_integer { DataType::Int64 } else { DataType::Utf8View })
 }

@@ -76,7 +76,8 @@ impl Monitor {
         listed.chain((others > 0).then(|| format!("and {others} more warnings"))).collect()
     }
 
-    pub(crate) fn of(config: &ConfigOptions) -> Option<Self> {
+    /// The monitor that is attached to a configuration.
+    pub fn of(config: &ConfigOptions) -> Option<Self> {
         config.extensions.get::<Attached>().map(|attached| attached.0.clone())
     }
 
@@ -84,7 +85,8 @@ impl Monitor {
         *lock(&self.0.progress) = share.map(|share| Progress { function, share });
     }
 
-    pub(crate) fn warn(&self, warning: String) {
+    /// Adds a warning, as a table may that has something to say of its files.
+    pub fn warn(&self, warning: String) {
         let mut warnings = lock(&self.0.warnings);
         match warnings.counted.iter().position(|(known, _)| *known == warning) {
             Some(at) => warnings.counted[at].1 += 1,

@@ -1,0 +1,270 @@
+//! Finds the column names and the first row of data among comments, titles and units.
+//!
+//! The later rows of the sample show which columns hold numbers or dates. A header has words there.
+
+use std::collections::HashSet;
+
+use super::layout::Layout;
+use super::number::{self, Decimal, is_missing_word};
+use super::{Format, ReadOptions, stamp};
+use crate::error::{Error, Result};
+
+/// Titles are sought in this many rows.
+const MAX_TITLE_ROWS: usize = 60;
+const UNITS: &str = "- % ° °c °f ℃ deg degc c k kw mw w kwh mwh kvar kva v kv a hz m mm m/s km/h mm/s rpm 1/min \
+                     bar mbar pa hpa kpa nm knm s sec min h hours days kg l/min utc";
+
+#[derive(Debug)]
+pub struct Row {
+    pub line: u64,
+    pub cells: Vec<String>,
+}
+
+pub fn is_value(text: &str) -> bool {
+    number::parse(text, Decimal::Point).or_else(|| number::parse(text, Decimal::Comma)).is_some()
+        || number::flag(text).is_some()
+        || stamp::parse(text, None).is_some()
+}
+
+fn is_word(text: &str) -> bool {
+    !text.is_empty() && !is_missing_word(text) && !is_value(text)
+}
+
+/// T01 and T17 have one shape.
+fn shape(text: &str) -> String {
+    text.split(|c: char| c.is_ascii_digit()).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("9")
+}
+
+impl Row {
+    fn cell(&self, at: usize) -> &str {
+        self.cells.get(at).map_or("", String::as_str)
+    }
+
+    fn filled(&self) -> impl Iterator<Item = &str> {
+        self.cells.iter().map(String::as_str).filter(|cell| !cell.is_empty())
+    }
+
+    fn words(&self) -> usize {
+        self.filled().filter(|cell| is_word(cell)).count()
+    }
+
+    /// A lone `#`, a `#N/A` or an id such as `#12` may start a row that is no comment.
+    pub fn is_comment(&self, options: &ReadOptions) -> bool {
+        let first = self.cell(0);
+        let is_alone = self.filled().count() == 1;
+        let is_marked = match (options.comment.as_deref(), first.strip_prefix('#')) {
+            (Some(mark), _) => !mark.is_empty() && first.starts_with(mark),
+            (None, Some(rest)) => !is_missing_word(first) && !rest.starts_with(|c: char| c.is_ascii_digit()),
+            (None, None) => false,
+        };
+        is_marked || is_alone && (first.starts_with("```") || self.line == 1 && first.starts_with("sep="))
+    }
+
+    /// Whether it names its columns by year, as in `turbine, 2019, 2020`.
+    fn has_years(&self) -> bool {
+        let years: Vec<i32> = self.filled().filter_map(|cell| cell.parse().ok()).collect();
+        years.len() > 1
+            && (1900..2100).contains(&years[0])
+            && years.windows(2).all(|pair| pair[1] == pair[0] + 1)
+    }
+
+    fn is_units(&self) -> bool {
+        let is_unit = |cell: &&str| {
+            cell.starts_with(['[', '(']) && cell.ends_with([']', ')'])
+                || UNITS.split_whitespace().any(|unit| unit == cell.to_lowercase())
+        };
+        2 * self.filled().filter(is_unit).count() >= self.filled().count() && !self.filled().any(is_value)
+    }
+}
+
+/// What the later rows of the sample are like.
+struct Body<'a> {
+    rows: &'a [&'a Row],
+    width: usize,
+    /// The columns of numbers, dates or flags.
+    typed: Vec<usize>,
+    /// The columns that are hardly ever empty.
+    usual: Vec<usize>,
+}
+
+impl<'a> Body<'a> {
+    fn new(all: &'a [&'a Row]) -> Self {
+        let rows = &all[(all.len() / 2).min(MAX_TITLE_ROWS)..];
+        let widths = || rows.iter().map(|row| row.cells.len());
+        let width = widths()
+            .max_by_key(|&width| (widths().filter(|&other| other == width).count(), width))
+            .unwrap_or(0);
+        let count = |at: usize, fits: fn(&str) -> bool| rows.iter().filter(|row| fits(row.cell(at))).count();
+        let typed = (0..width).filter(|&at| count(at, is_value) >= count(at, is_word).max(1)).collect();
+        let usual =
+            (0..width).filter(|&at| 10 * count(at, |cell| !cell.is_empty()) >= 8 * rows.len()).collect();
+        Self { rows, width, typed, usual }
+    }
+
+    /// How many words and how many values a row has in the typed columns.
+    fn tally(&self, row: &Row) -> (usize, usize) {
+        let count = |fits: fn(&str) -> bool| self.typed.iter().filter(|&&at| fits(row.cell(at))).count();
+        (count(is_word), count(is_value))
+    }
+
+    /// Whether most of a row's text is like that of the rows below it.
+    fn echoes(&self, row: &Row) -> bool {
+        let texts: Vec<usize> =
+            (0..self.width).filter(|&at| !self.typed.contains(&at) && is_word(row.cell(at))).collect();
+        let others = || self.rows.iter().filter(|other| other.line > row.line && other.cells != row.cells);
+        let is_alike = |cell: &str, other: &str| {
+            let has_digit = |text: &str| text.contains(|c: char| c.is_ascii_digit());
+            cell == other || has_digit(cell) && has_digit(other) && shape(cell) == shape(other)
+        };
+        let echoed = texts.iter().filter(|&&at| others().any(|other| is_alike(row.cell(at), other.cell(at))));
+        2 * echoed.count() > texts.len()
+    }
+
+    fn is_labels(&self, row: &Row) -> bool {
+        let (words, values) = self.tally(row);
+        (words > values || row.has_years()) && !self.echoes(row)
+    }
+
+    fn is_data(&self, row: &Row) -> bool {
+        let filled = self.usual.iter().filter(|&&at| !row.cell(at).is_empty()).count();
+        let is_full = 5 * filled >= 3 * self.usual.len();
+        let (words, values) = self.tally(row);
+        is_full && (self.echoes(row) || words == 0 && values > 0 && !row.has_years())
+    }
+
+    /// Whether a row is long enough to name the columns.
+    fn spans(&self, row: &Row) -> bool {
+        let filled = self.usual.iter().filter(|&&at| !row.cell(at).is_empty()).count();
+        2 * filled > self.usual.len() || filled > 0 && row.cells.len() >= self.width && row.cell(0).is_empty()
+    }
+
+    /// The header among the rows above the data: the last of those with the most words.
+    fn header(&self, rows: &[&'a Row]) -> Option<&'a Row> {
+        if self.typed.is_empty() {
+            let most = rows.iter().map(|row| row.filled().count()).max()?;
+            return rows
+                .iter()
+                .find(|row| 2 * row.filled().count() > most)
+                .filter(|row| !self.echoes(row))
+                .copied();
+        }
+        let above = || rows.iter().copied().take(MAX_TITLE_ROWS).take_while(|row| !self.is_data(row));
+        let labels = above().filter(|row| self.is_labels(row) && self.spans(row));
+        labels.max_by_key(|row| (!row.is_units(), row.words())).or_else(|| {
+            // Such as `time,1,2,3`, where channels are numbered.
+            above()
+                .last()
+                .filter(|row| self.spans(row) && self.typed.first() == Some(&0) && is_word(row.cell(0)))
+        })
+    }
+}
+
+fn lines(rows: &[&Row]) -> String {
+    match rows {
+        [first, .., last] => format!("lines {} to {}", first.line, last.line),
+        _ => format!("line {}", rows.first().map_or(0, |row| row.line)),
+    }
+}
+
+/// Sets the layout's names and its first row.
+pub fn detect(all: &[Row], layout: &mut Layout) -> Result<()> {
+    let options = std::sync::Arc::clone(&layout.source.options);
+    let comments = all.iter().take_while(|row| row.is_comment(&options)).count();
+    let rows: Vec<&Row> = all.iter().filter(|row| !row.is_comment(&options)).collect();
+    let told = options.header.unwrap_or(0).max(options.first_row.map_or(0, |line| line - 1));
+    let below = rows.partition_point(|row| row.line <= told);
+    let body = Body::new(&rows[below..]);
+    let is_candidate = |row: &&Row| options.first_row.is_none_or(|first| row.line < first);
+    let found = body.header(&rows.iter().copied().filter(is_candidate).collect::<Vec<_>>());
+    let in_comment = all[..comments].last().filter(is_candidate).filter(|row| {
+        let fits =
+            row.cells.len() == body.width && (body.width > 1 || row.cell(0).split_whitespace().count() <= 2);
+        let is_header_of_text = body.typed.is_empty() && !row.cell(0).starts_with("# ") && body.width > 1;
+        !row.cell(0).starts_with("```")
+            && (rows.is_empty() || fits && (is_header_of_text || found.is_none() && body.tally(row).1 == 0))
+    });
+    // Split on blanks, `# time power` has its mark in a cell of its own.
+    let spaced = all[..comments].last().filter(|row| {
+        found.is_none()
+            && layout.dialect.separator == b' '
+            && row.cell(0) == "#"
+            && row.cells.len() == body.width + 1
+    });
+    let spaced = spaced.map(|row| Row { line: row.line, cells: row.cells[1..].to_vec() });
+    let header = match options.header {
+        Some(0) => None,
+        Some(line) => Some((spaced.iter().chain(all).find(|row| row.line == line)).ok_or_else(|| {
+            Error::new(format!("--header names line {line}, which is blank or past the end"))
+        })?),
+        None => spaced.as_ref().or(in_comment).or(found),
+    };
+
+    // A header in a second language may follow the one that the user chose.
+    let last_header = header.map(|header| found.map_or(header.line, |found| found.line.max(header.line)));
+    let after = rows.iter().filter(|row| row.line > last_header.unwrap_or(0));
+    let is_preamble = |row: &&&Row| match header {
+        Some(_) => !body.typed.is_empty() && row.is_units() && !body.is_data(row),
+        None => options.header.is_none() && !body.spans(row) && body.tally(row).1 == 0,
+    };
+    let preamble_end = after.take_while(is_preamble).last().map(|row| row.line).or(last_header);
+    let comments_end = all[..comments].last().map(|row| row.line);
+    layout.first_row = options.first_row.unwrap_or(preamble_end.max(comments_end).unwrap_or(0) + 1);
+    layout.has_comments = comments > 0;
+    if let Some(header) = header.filter(|header| header.line >= layout.first_row) {
+        return Err(Error::new(format!("--first-row must come after the header, line {}", header.line)));
+    }
+
+    let is_skipped =
+        |row: &&Row| row.line < layout.first_row && header.is_none_or(|header| header.line != row.line);
+    let skipped: Vec<&Row> = all.iter().filter(is_skipped).collect();
+    layout
+        .notes
+        .push(header.map_or("no header".to_owned(), |header| format!("header on line {}", header.line)));
+    if !skipped.is_empty() {
+        layout.notes.push(format!("titles, comments or units on {}", lines(&skipped)));
+    }
+    let is_doubtful = |row: &&Row| !row.is_comment(&options) && body.spans(row) && !row.is_units();
+    let doubtful: Vec<&Row> = skipped.iter().copied().filter(is_doubtful).collect();
+    if !doubtful.is_empty() && options.header.or(options.first_row).is_none() {
+        let lines = lines(&doubtful);
+        layout.warnings.push(format!("titles on {lines} are left out; --header and --first-row settle it"));
+    }
+    let Some(header) = header else {
+        if options.header.is_none() && !rows.is_empty() {
+            layout
+                .warnings
+                .push("it has no header, so its columns are numbered; --header settles it".to_owned());
+        }
+        name_columns(vec![String::new(); body.width], layout);
+        return Ok(());
+    };
+    let mut names = header.cells.clone();
+    if header.is_comment(&options) && names[0].len() > 1 {
+        names[0] = names[0].trim_start_matches(options.comment.as_deref().unwrap_or("#")).to_owned();
+    }
+    // In a sheet, a name may stand in a cell that is merged with those above.
+    if let Some(above) = skipped.iter().find(|row| row.line + 1 == header.line && row.filled().count() > 1) {
+        let is_table = layout.source.format == Format::Workbook || above.cells.len() == names.len();
+        for (name, upper) in
+            names.iter_mut().zip(&above.cells).filter(|(name, _)| is_table && name.is_empty())
+        {
+            name.clone_from(upper);
+        }
+    }
+    layout.header = header.cells.clone();
+    name_columns(names, layout);
+    Ok(())
+}
+
+fn name_columns(names: Vec<String>, layout: &mut Layout) {
+    let mut taken = HashSet::new();
+    for (at, name) in names.iter().enumerate() {
+        let mut name = name.split_whitespace().collect::<Vec<_>>().join(" ");
+        if name.is_empty() {
+            layout.unnamed.push(at);
+            name = format!("column_{}", at + 1);
+        }
+        let spellings = (1..).map(|count| if count == 1 { name.clone() } else { format!("{name}_{count}") });
+        layout.names.extend(spellings.into_iter().find(|spelling| taken.insert(spelling.clone())));
+    }
+}

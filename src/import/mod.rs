@@ -1,0 +1,45 @@
+//! Reads text, workbooks and JSON lines as they come, for tables and for `fleetlife import`.
+//!
+//! Every `source` becomes chunks of UTF-8 text, and its `layout` says how those split into `rows`.
+//! A `dataset` gathers `evidence` from the rows to decide each `column`, and then `convert`s them.
+
+mod column;
+pub mod command;
+mod convert;
+mod dataset;
+mod evidence;
+mod header;
+mod json;
+mod layout;
+mod number;
+mod options;
+mod parquet;
+mod rows;
+mod sheet;
+mod source;
+mod split;
+mod stamp;
+mod table;
+mod zone;
+
+pub use options::ReadOptions;
+pub use parquet::ParquetFile;
+pub use source::{Format, Source};
+pub use table::FileTable;
+
+/// A value as a message shows it.
+fn quoted(text: &str) -> String {
+    let shown: String = text.chars().take(40).map(|c| if c.is_control() { ' ' } else { c }).collect();
+    format!("'{shown}{}'", if text.chars().nth(40).is_some() { "..." } else { "" })
+}
+
+/// `name=value` as it must be typed in a shell.
+fn assignment(name: &str, value: &str) -> String {
+    let text = format!("{name}={value}");
+    let is_plain = text.chars().all(|c| c.is_alphanumeric() || "_=-.".contains(c));
+    if is_plain { text } else { quoted_for_shell(&text) }
+}
+
+fn quoted_for_shell(text: &str) -> String {
+    format!("'{}'", text.replace('\'', "'\\''"))
+}

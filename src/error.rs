@@ -4,6 +4,7 @@ use std::fmt::{self, Display};
 use std::io;
 
 use datafusion::arrow::error::ArrowError;
+use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
 use datafusion::sql::sqlparser::parser::ParserError;
 
@@ -69,6 +70,17 @@ pub fn explain(error: &DataFusionError) -> String {
                 format!("syntax: {message}")
             }
             ParserError::RecursionLimitExceeded => "the statement is nested too deeply".to_owned(),
+        },
+        DataFusionError::SchemaError(error, _) => match &**error {
+            SchemaError::FieldNotFound { field, valid_fields } if !valid_fields.is_empty() => {
+                let names: Vec<String> = valid_fields.iter().map(Column::quoted_flat_name).collect();
+                format!(
+                    "there is no column {}; the columns are {}",
+                    field.quoted_flat_name(),
+                    names.join(", ")
+                )
+            }
+            error => error.to_string(),
         },
         DataFusionError::ResourcesExhausted(message) => {
             let detail = message.lines().last().unwrap_or_default().trim_start_matches("Error: ");

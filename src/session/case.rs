@@ -3,9 +3,12 @@
 //! DataFusion reads unquoted names in lower case. When it finds no such column, it says which it
 //! has, and so the name can be quoted in the right case and the statement planned again.
 
-use datafusion::common::SchemaError;
+use datafusion::common::{Column, SchemaError};
 use datafusion::error::DataFusionError;
+use datafusion::sql::sqlparser::keywords::Keyword::{AS, FROM, INTO, JOIN};
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::script::is_blank;
 
 /// Quotes every name that `error` misses and that fits just one column. False if there is none.
 pub fn mend(tokens: &mut [TokenWithSpan], error: &DataFusionError) -> bool {
@@ -24,15 +27,8 @@ pub fn mend(tokens: &mut [TokenWithSpan], error: &DataFusionError) -> bool {
         let mut fits = in_table.map(|valid| &valid.name).filter(|name| name.to_lowercase() == wanted);
         let Some(name) = fits.next().filter(|first| fits.all(|other| other == *first)) else { continue };
         let is_candidate = |token: &TokenWithSpan| matches!(&token.token, Token::Word(word) if word.quote_style.is_none() && word.value.to_lowercase() == wanted);
-        // Elsewhere the same word may rightly mean something else, so only the place of the error
-        // changes. Some clauses, such as USING, do not report their place.
-        let end = field.spans().first().map(|span| (span.end.line, span.end.column));
-        let is_here =
-            |token: &TokenWithSpan| end.is_none_or(|end| end == (token.span.end.line, token.span.end.column));
-        let chosen: Vec<usize> = (0..tokens.len())
-            .filter(|&at| is_candidate(&tokens[at]) && is_here(&tokens[at]))
-            .filter(|&at| end.is_some() || !names_a_function_or_table(&tokens[..at], &tokens[at + 1..]))
-            .collect();
+        let candidates: Vec<usize> = (0..tokens.len()).filter(|&at| is_candidate(&tokens[at])).collect();
+        let chosen = meant_by(field, tokens, &candidates);
         for at in chosen {
             tokens[at].token = Token::make_word(name, Some('"'));
             is_mended = true;
@@ -41,9 +37,36 @@ pub fn mend(tokens: &mut [TokenWithSpan], error: &DataFusionError) -> bool {
     is_mended
 }
 
-fn names_a_function_or_table(before: &[TokenWithSpan], after: &[TokenWithSpan]) -> bool {
-    use datafusion::sql::sqlparser::keywords::Keyword::{AS, FROM, INTO, JOIN};
-    let is_solid = |token: &&TokenWithSpan| !super::script::is_blank(token);
-    matches!(after.iter().find(is_solid).map(|next| &next.token), Some(Token::LParen | Token::Period))
-        || matches!(before.iter().rfind(is_solid).map(|last| &last.token), Some(Token::Word(word)) if matches!(word.keyword, FROM | JOIN | INTO | AS))
+/// Which of the `candidates` spell the missing `column`. Elsewhere the same word may rightly mean
+/// something else. Only a bare name in an expression comes with its place; a qualified one is known
+/// by its table, and one in a clause such as USING by what stands around it.
+fn meant_by(column: &Column, tokens: &[TokenWithSpan], candidates: &[usize]) -> Vec<usize> {
+    let those = |is_meant: &dyn Fn(usize) -> bool| -> Vec<usize> {
+        candidates.iter().copied().filter(|&at| is_meant(at)).collect()
+    };
+    if let Some(span) = column.spans().first() {
+        return those(&|at| {
+            (tokens[at].span.end.line, tokens[at].span.end.column) == (span.end.line, span.end.column)
+        });
+    }
+    let before = |at: usize, back: usize| {
+        tokens[..at].iter().rev().filter(|token| !is_blank(token)).nth(back).map(|token| &token.token)
+    };
+    let qualified = those(&|at| match (before(at, 1), before(at, 0), &column.relation) {
+        (Some(Token::Word(table)), Some(Token::Period), Some(relation)) => {
+            table.value.eq_ignore_ascii_case(relation.table())
+        }
+        _ => false,
+    });
+    if !qualified.is_empty() {
+        return qualified;
+    }
+    those(&|at| {
+        let next = tokens[at + 1..].iter().find(|token| !is_blank(token)).map(|token| &token.token);
+        let is_other_name = match before(at, 0) {
+            Some(Token::Word(word)) => matches!(word.keyword, FROM | JOIN | INTO | AS),
+            previous => previous == Some(&Token::Period),
+        };
+        !is_other_name && !matches!(next, Some(Token::LParen | Token::Period))
+    })
 }

@@ -1,6 +1,7 @@
 //! The one session under every front end.
 
 mod case;
+mod join_guard;
 pub mod script;
 pub mod tables;
 
@@ -9,8 +10,8 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result as EngineResult;
-use datafusion::execution::SendableRecordBatchStream;
 use datafusion::execution::runtime_env::RuntimeEnvBuilder;
+use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::prelude::{SessionConfig, SessionContext};
 use fleetlife_udfs::Monitor;
@@ -46,7 +47,10 @@ impl Session {
         if let Some(bytes) = args.memory_limit {
             runtime = runtime.with_memory_limit(bytes, 1.0);
         }
-        let context = SessionContext::new_with_config_rt(config, runtime.build_arc()?);
+        let state = SessionStateBuilder::new_with_default_features()
+            .with_config(config)
+            .with_runtime_env(runtime.build_arc()?);
+        let context = SessionContext::new_with_state(join_guard::install(state).build());
         fleetlife_udfs::register_all(&context)?;
         tables::register(&context, args).await?;
         let session = Self { context, params: args.params.clone().into() };

@@ -7,6 +7,8 @@ use crate::{Job, Result};
 const MAX_STEPS: usize = 300;
 /// The search stops when a step promises to lower the objective by less than half of this.
 const TOLERANCE: f64 = 1e-10;
+/// A last step that promises less than this moves no standard error in its eighth digit.
+const NEGLIGIBLE: f64 = 1e-16;
 /// The largest [`Objective::reach`] of one step.
 pub const MAX_REACH: f64 = 10.0;
 
@@ -74,7 +76,6 @@ pub trait Objective {
 #[derive(Debug, Clone)]
 pub struct Minimum {
     pub at: Vec<f64>,
-    /// At the point before the last step, which is negligible after convergence.
     pub derivatives: Derivatives,
     pub iterations: usize,
     pub converged: bool,
@@ -141,6 +142,9 @@ pub fn minimize_until(
         if -slope < TOLERANCE {
             if !damped {
                 now.at = moved(1.0);
+                if -slope > NEGLIGIBLE {
+                    now.derivatives = objective.derivatives(&now.at);
+                }
             }
             now.converged = true;
             break;

@@ -1,0 +1,51 @@
+//! Keeps DataFusion 55 from losing a join condition.
+//!
+//! Its rule that reorders inner joins drops a key with two tables on one side, such as
+//! `a.time - b.lead = c.time`, when the new order parts those tables. It also applies the top
+//! join's treatment of NULL keys to all the joins below. Such plans keep the order in which they
+//! were written.
+
+use std::sync::Arc;
+
+use datafusion::common::NullEquality;
+use datafusion::common::tree_node::{Transformed, TreeNodeRecursion};
+use datafusion::error::Result;
+use datafusion::execution::SessionStateBuilder;
+use datafusion::logical_expr::{Expr, JoinType, LogicalPlan};
+use datafusion::optimizer::eliminate_cross_join::EliminateCrossJoin;
+use datafusion::optimizer::{Optimizer, OptimizerConfig, OptimizerRule};
+
+pub fn install(builder: SessionStateBuilder) -> SessionStateBuilder {
+    let guard = |rule: Arc<dyn OptimizerRule + Send + Sync>| {
+        if rule.name() == Guarded.name() { Arc::new(Guarded) } else { rule }
+    };
+    builder.with_optimizer_rules(Optimizer::new().rules.into_iter().map(guard).collect())
+}
+
+#[derive(Debug)]
+struct Guarded;
+
+impl OptimizerRule for Guarded {
+    fn name(&self) -> &str {
+        "eliminate_cross_join"
+    }
+
+    fn rewrite(&self, plan: LogicalPlan, config: &dyn OptimizerConfig) -> Result<Transformed<LogicalPlan>> {
+        let found = plan.apply_with_subqueries(|node| {
+            Ok(if is_at_risk(node) { TreeNodeRecursion::Stop } else { TreeNodeRecursion::Continue })
+        })?;
+        if found == TreeNodeRecursion::Stop {
+            Ok(Transformed::no(plan))
+        } else {
+            EliminateCrossJoin::new().rewrite(plan, config)
+        }
+    }
+}
+
+fn is_at_risk(plan: &LogicalPlan) -> bool {
+    let LogicalPlan::Join(join) = plan else { return false };
+    let has_many_columns = |key: &Expr| key.column_refs().len() > 1;
+    join.join_type == JoinType::Inner
+        && (join.null_equality == NullEquality::NullEqualsNull
+            || join.on.iter().any(|(left, right)| has_many_columns(left) || has_many_columns(right)))
+}

@@ -60,7 +60,7 @@ FROM (
 CREATE TABLE costs AS
 SELECT setting, late, fold, a + b - fold AS other,
        warning_cost(life, time, failed, score, threshold, lead => 5, late_cost => late).total AS cost
-FROM (SELECT setting, a, b, late, model_param(alarm, 'threshold') AS threshold FROM thresholds)
+FROM (SELECT setting, a, b, late, model_param(alarm, 'threshold') AS threshold FROM thresholds) AS chosen
 JOIN scores USING (setting, a, b)
 WHERE fold = a OR fold = b
 GROUP BY setting, late, fold, a, b;

@@ -54,3 +54,15 @@ fn every_kind_has_a_stored_model_that_still_scores() {
         assert!(found.len() == 1 && found[0]["ok"] == true, "{}: {found:?}", path.display());
     }
 }
+
+#[test]
+fn a_join_with_models_of_unknown_number_runs_in_full_batches() {
+    let folder = tempfile::tempdir().unwrap();
+    let models = format!("'{}/models.csv'", folder.path().display());
+    let plan = query(&format!(
+        "COPY (SELECT weibull_fit(3, true, shape => 1) AS model) TO {models};
+         EXPLAIN ANALYZE SELECT sum(rul_weibull(model, value).mean) FROM range(5000), {models}"
+    ));
+    let join = plan[0]["plan"].as_str().unwrap().lines().find(|line| line.contains("JoinExec")).unwrap();
+    assert!(join.contains("output_batches=1,"), "{join}");
+}

@@ -15,7 +15,7 @@ mod stored;
 use std::sync::Arc;
 
 use datafusion::error::Result;
-use datafusion::execution::FunctionRegistry;
+use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 
 pub use help::{Help, help, reference};
@@ -24,12 +24,17 @@ pub use sql::sugar::desugar;
 pub use stored::describe_model;
 
 /// Adds every function, and the table forms such as `expand` and `simulate`, to a session.
+///
+/// It also adds a rule that lets a cross join share one copy of a model among all rows. The session
+/// keeps its tables, functions and settings, but not statements that it had prepared.
 pub fn register_all(context: &SessionContext) -> Result<()> {
     let state = context.state_ref();
     let mut state = state.write();
     adapter::register(&mut state)?;
     state.register_udf(Arc::new(sql::lives::refusal()))?;
     state.register_function_rewrite(Arc::new(adapter::Binder))?;
+    let builder = SessionStateBuilder::new_from_existing(state.clone()).with_session_id(context.session_id());
+    *state = builder.with_physical_optimizer_rule(Arc::new(sql::cross_join::ShareModels)).build();
     drop(state);
     context.register_relation_planner(Arc::new(sql::TableForms::new(context)))
 }

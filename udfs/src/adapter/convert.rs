@@ -6,16 +6,26 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, Float64Array, LargeListArray, StructArray, make_array,
 };
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{CastOptions, cast, cast_with_options};
+use datafusion::arrow::compute::{CastOptions, cast_with_options};
 use datafusion::arrow::datatypes::{
     DataType, Field, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
+use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::temporal_conversions::timestamp_ms_to_datetime;
 
 use crate::declare::Kind;
 use crate::fault::{Fault, Result};
 
 pub const MICROSECONDS_PER_DAY: f64 = 86_400e6;
+
+/// Arrow's cast rebuilds an array that already has the type, at a cost for each of its buffers.
+pub fn cast(given: &ArrayRef, to: &DataType) -> Result<ArrayRef, ArrowError> {
+    if given.data_type() == to {
+        Ok(Arc::clone(given))
+    } else {
+        cast_with_options(given, to, &CastOptions::default())
+    }
+}
 
 fn per_day(unit: TimeUnit) -> f64 {
     match unit {

@@ -3,11 +3,10 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StructArray, new_null_array};
-use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::DataType;
 use fleetlife_models::numeric::simd;
 
-use super::convert::{self, floats};
+use super::convert::{self, cast, floats};
 use super::keys;
 use super::layout::{Layout, Slot, Source};
 use crate::declare::{Class, Kind, Settings};

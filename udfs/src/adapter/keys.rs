@@ -82,10 +82,14 @@ pub fn address(texts: &StringViewArray, row: usize) -> Option<u128> {
 pub fn only_model<'a>(column: &'a ArrayRef, scope: &str) -> Result<Option<&'a str>> {
     let texts = column.as_string_view();
     let text = |row: usize| texts.is_valid(row).then(|| texts.value(row));
+    // Equal texts mostly lie in the same memory, and each other copy is compared once.
     let mut compared = datafusion::common::HashSet::new();
+    let mut is_new_copy = |row: usize| {
+        let place = |row: usize| text(row).map(|text| (text.as_ptr(), text.len()));
+        place(row) != place(0) && compared.insert(place(row))
+    };
     for row in 1..texts.len() {
-        let here = address(texts, row);
-        if here != address(texts, row - 1) && compared.insert(here) && text(row) != text(0) {
+        if address(texts, row) != address(texts, row - 1) && is_new_copy(row) && text(row) != text(0) {
             return Err(Fault::input(format!(
                 "the rows of one {scope} have different models; add what tells the models apart to it"
             )));

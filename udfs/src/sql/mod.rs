@@ -1,5 +1,6 @@
 //! What fleetlife adds to SQL's syntax: the sugar pass, and the forms that stand in FROM.
 
+pub mod cross_join;
 mod expand;
 pub mod lives;
 pub mod simulate;
@@ -16,7 +17,9 @@ use datafusion::logical_expr::planner::{
 };
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
 use datafusion::prelude::SessionContext;
-use datafusion::sql::sqlparser::ast::{Expr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableFactor};
+use datafusion::sql::sqlparser::ast::{
+    Expr, FunctionArg, FunctionArgExpr, Ident, ObjectName, TableAlias, TableFactor,
+};
 use futures::FutureExt;
 
 use crate::help::Help;
@@ -144,8 +147,14 @@ impl RelationPlanner for TableForms {
             }
         }
         let plan = (form.plan)(arguments, context)?;
-        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, alias.clone()))))
+        // Columns without a table's name would be ambiguous in a join.
+        let alias = alias.clone().unwrap_or_else(|| alias_of(Ident::new(form.name)));
+        Ok(RelationPlanning::Planned(Box::new(PlannedRelation::new(plan, Some(alias)))))
     }
+}
+
+fn alias_of(name: Ident) -> TableAlias {
+    TableAlias { explicit: true, name, columns: Vec::new(), at: None }
 }
 
 fn unnamed(value: Expr) -> FunctionArg {

@@ -1,9 +1,11 @@
 //! Ids and labels of any type, as dense numbers.
 
+use std::hash::Hash;
 use std::ops::Range;
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt64Array};
+use datafusion::arrow::array::{Array, ArrayRef, AsArray, StringViewArray, UInt32Array, UInt64Array};
 use datafusion::arrow::compute::{partition, take};
+use datafusion::arrow::datatypes::Int64Type;
 use datafusion::arrow::row::{RowConverter, SortField};
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::HashMap;
@@ -32,23 +34,18 @@ impl Labels {
         runs.retain(|run| column.is_valid(run.start));
         let heads =
             take(column, &UInt64Array::from_iter_values(runs.iter().map(|run| run.start as u64)), None)?;
-        let converter = RowConverter::new(vec![SortField::new(column.data_type().clone())])?;
-        let encoded = converter.convert_columns(std::slice::from_ref(&heads))?;
-        let mut seen = HashMap::new();
-        let firsts: Vec<usize> =
-            encoded.iter().enumerate().map(|(at, key)| *seen.entry(key).or_insert(at)).collect();
-        let mut distinct: Vec<_> = seen.into_iter().collect();
-        distinct.sort_unstable();
-        let mut ranks = vec![0; runs.len()];
-        for (rank, &(_, first)) in distinct.iter().enumerate() {
-            ranks[first] = rank as u32;
-        }
+        let (ranks, firsts) = match heads.as_primitive_opt::<Int64Type>() {
+            Some(numbers) => rank(numbers.values().iter().copied()),
+            None => {
+                let converter = RowConverter::new(vec![SortField::new(column.data_type().clone())])?;
+                rank(converter.convert_columns(std::slice::from_ref(&heads))?.iter())
+            }
+        };
         let mut codes = vec![None; column.len()];
-        for (run, first) in runs.into_iter().zip(firsts) {
-            codes[run].fill(Some(ranks[first]));
+        for (run, rank) in runs.into_iter().zip(ranks) {
+            codes[run].fill(Some(rank));
         }
-        let values =
-            take(&heads, &UInt64Array::from_iter_values(distinct.iter().map(|&(_, at)| at as u64)), None)?;
+        let values = take(&heads, &UInt32Array::from(firsts), None)?;
         Ok(Self { codes, values })
     }
 
@@ -56,6 +53,24 @@ impl Labels {
     pub fn names(&self) -> Result<Vec<String>> {
         (0..self.values.len()).map(|at| Ok(array_value_to_string(&self.values, at)?)).collect()
     }
+}
+
+/// Each key's place among the distinct keys in sort order, and where each of those first occurs.
+fn rank<K: Copy + Hash + Ord>(keys: impl Iterator<Item = K>) -> (Vec<u32>, Vec<u32>) {
+    // The distinct keys stay in order of arrival, which is often sorted already.
+    let (mut seen, mut distinct) = (HashMap::new(), Vec::new());
+    let number = |(key, at): (K, u32)| {
+        *seen.entry(key).or_insert_with(|| {
+            distinct.push((key, at, distinct.len() as u32));
+            distinct.len() as u32 - 1
+        })
+    };
+    let mut places: Vec<u32> = keys.zip(0..).map(number).collect();
+    distinct.sort_by_key(|&(key, ..)| key);
+    let mut ranks = vec![0; distinct.len()];
+    distinct.iter().zip(0..).for_each(|(&(.., number), rank)| ranks[number as usize] = rank);
+    places.iter_mut().for_each(|place| *place = ranks[*place as usize]);
+    (places, distinct.into_iter().map(|(_, first, _)| first).collect())
 }
 
 /// The runs of rows over which all columns stay the same.

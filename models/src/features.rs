@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
@@ -292,7 +292,8 @@ impl Design<'_> {
         if ridge || varying.len() < 2 {
             return Ok(varying);
         }
-        let independent = independent_columns(self.centred_gram(&varying, &ranges, job)?);
+        let gram = self.centred_gram(&varying, &ranges, job)?;
+        let independent = independent_columns(gram.clone(), &gram.diagonal());
         for (&at, _) in varying.iter().zip(&independent).filter(|(_, independent)| !**independent) {
             job.warn(format!(
                 "feature '{}' is collinear with earlier features, so it has no estimate",
@@ -330,8 +331,7 @@ fn mean(values: &[f64]) -> f64 {
 }
 
 /// Eliminates columns in order. One is dependent when the earlier ones leave under 1e-11 of its variance.
-fn independent_columns(mut gram: DMatrix<f64>) -> Vec<bool> {
-    let variances = gram.diagonal();
+pub fn independent_columns(mut gram: DMatrix<f64>, variances: &DVector<f64>) -> Vec<bool> {
     (0..gram.nrows())
         .map(|at| {
             let left = gram[(at, at)];

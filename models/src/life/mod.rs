@@ -1,7 +1,14 @@
 //! Models of life data: one row for each life.
 
+pub mod concordance;
+pub mod cox;
+pub mod distribution;
 pub mod kaplan_meier;
+pub mod logrank;
+pub mod parametric;
 pub mod regression;
+pub mod replacement;
+mod risk_sets;
 pub mod weibull;
 
 use crate::Job;

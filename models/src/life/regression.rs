@@ -159,10 +159,12 @@ impl<N: Noise> Likelihood<'_, N> {
                 if odds != 0.0 {
                     share.add(ya, [(-(-gap).exp_m1()).ln(), odds * a[1], odds * a[2]]);
                     share.add(yb, [0.0, -odds * b[1], -odds * b[2]]);
-                    let (bend, gap_s, gap_k) = (odds * (1.0 + odds), a[1] - b[1], a[1] * ya - b[1] * yb);
-                    share.ss -= bend * gap_s * gap_s;
-                    share.sk -= bend * gap_s * gap_k;
-                    share.kk -= bend * gap_k * gap_k;
+                    let (gap_s, gap_k) = (a[1] - b[1], a[1] * ya - b[1] * yb);
+                    // Far in the left tail the odds are too large to square.
+                    let bend = |one: f64, other: f64| (odds * one) * ((1.0 + odds) * other);
+                    share.ss -= bend(gap_s, gap_s);
+                    share.sk -= bend(gap_s, gap_k);
+                    share.kk -= bend(gap_k, gap_k);
                 }
             }
         }
@@ -256,7 +258,8 @@ pub fn fit(
     let ones = vec![1.0; lives.len()];
     let columns = std::iter::once(&ones[..]).chain(design.slices()).collect();
     let likelihood = Likelihood { noise, lives: &lives, columns, fixed_k: fixed_shape.map(|_| 1.0) };
-    let minimum = newton::minimize(&likelihood, &start(&lives, kept.len(), fixed_shape), job)?;
+    let mut minimum = newton::minimize(&likelihood, &start(&lives, kept.len(), fixed_shape), job)?;
+    minimum.settle(&likelihood);
     let kept_names: Vec<&str> = kept.iter().map(|&at| names[at].as_str()).collect();
     let searched = checked_covariance(&minimum, &kept_names)?;
 

@@ -12,6 +12,16 @@ const SETUP: &str = "\
 CREATE OR REPLACE VIEW bearings AS SELECT * FROM simulate('weibull', lives => 200);
 CREATE OR REPLACE TABLE bearing_model AS SELECT weibull_fit(duration, failed, features(load)) AS model FROM bearings;";
 
+impl Function {
+    /// The per-row option `until`.
+    pub(super) fn until(self) -> Self {
+        self.per_row(
+            Param::new("until", Kind::Limit).keeping_null(),
+            "The failure lies in `(duration, until]`. NULL for an exact or censored time.",
+        )
+    }
+}
+
 pub fn section() -> Section {
     let fit = Function::aggregate("weibull_fit", fit)
         .about("Fits a Weibull life by maximum likelihood. Its terms are `shape`, `scale` (at features of 0), and each feature's effect on log life.")
@@ -19,7 +29,7 @@ pub fn section() -> Section {
         .optional_features()
         .option(Opt::positive("shape", "Fixes the shape, for data with few failures."))
         .entry_and_weight()
-        .per_row(Param::new("until", Kind::Limit).keeping_null(), "The failure lies in `(duration, until]`. NULL for an exact or censored time.")
+        .until()
         .returns(Type::Model("weibull"))
         .example("SELECT weibull_fit(duration, failed, shape => 2) FROM bearings;");
     let remaining = Function::scalar("rul_weibull", remaining)

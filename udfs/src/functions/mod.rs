@@ -1,10 +1,12 @@
 //! The declaration of every function. `docs/development.md` shows how to add one.
 
 mod checks;
+mod cox;
 mod fleet;
 mod inspect;
 mod life;
 mod lshm;
+mod planning;
 mod repairable;
 mod warning;
 
@@ -20,6 +22,8 @@ pub fn sections() -> &'static [Section] {
             inspect::section,
             fleet::section,
             life::section,
+            planning::section,
+            cox::section,
             lshm::section,
             warning::section,
             repairable::section,

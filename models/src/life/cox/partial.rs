@@ -1,0 +1,245 @@
+//! Cox's partial likelihood and its derivatives, in time that is linear in the rows.
+//!
+//! There is one term for each failure. Under Efron's rule the k-th of d tied failures faces a risk
+//! set in which all d have lost k / d of their weight.
+
+use std::cell::Cell;
+
+use nalgebra::{DMatrix, DVector};
+use rayon::prelude::*;
+
+use super::Ties;
+use crate::Job;
+use crate::life::risk_sets::{RiskSets, Sum};
+use crate::numeric::newton::{Derivatives, Objective};
+use crate::numeric::{gram, simd};
+
+pub struct Term {
+    pub set: u32,
+    pub member: u32,
+    /// The places in a running sum of the whole risk set, and of its survivors.
+    all: u32,
+    survivors: u32,
+    /// k / d, or 0 under Breslow's rule.
+    gone: f64,
+    /// The mean weight of the tied failures.
+    pub weight: f64,
+}
+
+impl Term {
+    fn read(&self, running: &[f64]) -> f64 {
+        let survivors = running.get(self.survivors as usize).unwrap_or(&0.0);
+        (1.0 - self.gone) * running[self.all as usize] + self.gone * survivors
+    }
+}
+
+/// The negative log partial likelihood, plus the ridge.
+pub struct Partial<'a> {
+    pub risk_sets: &'a RiskSets,
+    pub terms: Vec<Term>,
+    /// This and each column have one value for each member.
+    pub weights: Vec<f64>,
+    pub columns: Vec<Vec<f64>>,
+    /// The penalty is Σ ridge slope² / 2.
+    pub ridge: DVector<f64>,
+    /// How often the risks differed too widely to compute with.
+    pub overflows: Cell<usize>,
+    job: &'a Job<'a>,
+}
+
+/// The risks at some slopes.
+pub struct Risks {
+    /// For each spell, the greatest log risk, which is taken out of the others.
+    pub shifts: Vec<f64>,
+    /// Each member's weight times its risk.
+    pub scores: Vec<f64>,
+    /// For each term, the sum of the scores that it faces.
+    pub totals: Vec<f64>,
+    /// NaN if the risks differ too widely.
+    pub log_likelihood: f64,
+}
+
+/// The log-likelihood's derivatives.
+pub struct Moments {
+    pub score: DVector<f64>,
+    pub information: DMatrix<f64>,
+    /// The diagonal of `information` before the risk sets' means were taken out.
+    pub squares: DVector<f64>,
+}
+
+impl<'a> Partial<'a> {
+    /// It starts without columns.
+    pub fn new(risk_sets: &'a RiskSets, weights: Vec<f64>, ties: Ties, job: &'a Job) -> Self {
+        let mut terms = Vec::with_capacity(risk_sets.sets.len());
+        for spell in &risk_sets.spells {
+            for at in spell.sets.clone() {
+                let set = &risk_sets.sets[at];
+                let (count, all) = (set.failures.len(), set.reached - 1);
+                let survivors =
+                    if set.reached - count == spell.steps.start { u32::MAX } else { (all - count) as u32 };
+                let weight = weights[set.failures.clone()].iter().sum::<f64>() / count as f64;
+                terms.extend(set.failures.clone().enumerate().map(|(k, member)| Term {
+                    set: at as u32,
+                    member: member as u32,
+                    all: all as u32,
+                    survivors,
+                    gone: if ties == Ties::Efron { k as f64 / count as f64 } else { 0.0 },
+                    weight,
+                }));
+            }
+        }
+        Self {
+            risk_sets,
+            terms,
+            weights,
+            columns: Vec::new(),
+            ridge: DVector::zeros(0),
+            overflows: Cell::new(0),
+            job,
+        }
+    }
+
+    fn slices(&self) -> Vec<&[f64]> {
+        self.columns.iter().map(Vec::as_slice).collect()
+    }
+
+    pub fn risks(&self, slopes: &[f64]) -> Risks {
+        let (mut scores, columns) = (vec![0.0; self.weights.len()], self.slices());
+        let linear = |(at, part): (usize, &mut [f64])| simd::linear(part, 0.0, slopes, &columns, at * 4096);
+        scores.par_chunks_mut(4096).enumerate().for_each(linear);
+        let shift = |spell: &crate::life::risk_sets::Spell| {
+            let logs = &mut scores[spell.members.clone()];
+            let top = simd::range(logs).1;
+            logs.iter_mut().for_each(|log| *log -= top);
+            top
+        };
+        let shifts = self.risk_sets.spells.iter().map(shift).collect();
+        let mut sum = Sum::default();
+        self.terms
+            .iter()
+            .for_each(|term| sum.add(self.weights[term.member as usize] * scores[term.member as usize]));
+        simd::exp_in_place(&mut scores);
+        scores.iter_mut().zip(&self.weights).for_each(|(score, weight)| *score *= weight);
+        let running = self.risk_sets.running(|member| scores[member]);
+        let totals: Vec<f64> = self.terms.iter().map(|term| term.read(&running)).collect();
+        self.terms.iter().zip(&totals).for_each(|(term, total)| sum.add(-term.weight * total.ln()));
+        // What is left when late entrants are taken out of a sum is exact to about 1e-30 of them.
+        let least = if self.risk_sets.has_late_entry() { 1e-22 } else { 1e-290 };
+        let is_sound = simd::range(&totals).0 > least;
+        self.overflows.set(self.overflows.get() + usize::from(!is_sound));
+        Risks { shifts, scores, totals, log_likelihood: if is_sound { sum.value() } else { f64::NAN } }
+    }
+
+    /// For each column and term, the mean over the risk set, weighted by the scores.
+    pub fn means(&self, risks: &Risks) -> Vec<Vec<f64>> {
+        let (risk_sets, terms) = (self.risk_sets, &self.terms);
+        let means = |column: &Vec<f64>| {
+            let running = risk_sets.running(|member| risks.scores[member] * column[member]);
+            terms.iter().zip(&risks.totals).map(|(term, total)| term.read(&running) / total).collect()
+        };
+        self.columns.par_iter().map(means).collect()
+    }
+
+    /// The derivatives in slopes that are multiplied by `factor` of each term's risk set.
+    pub fn moments(&self, risks: &Risks, means: &[Vec<f64>], factor: impl Fn(usize) -> f64) -> Moments {
+        let factors: Vec<f64> = self.terms.iter().map(|term| factor(term.set as usize)).collect();
+        let mut expected = expected(self.risk_sets, &self.terms, risks, &factors);
+        let weights: Vec<f64> =
+            self.terms.iter().zip(&factors).map(|(term, factor)| term.weight * factor).collect();
+        let means: Vec<&[f64]> = means.iter().map(Vec::as_slice).collect();
+        let second = gram(&self.slices(), &expected);
+        let (squares, information) = (second.diagonal(), second - gram(&means, &weights));
+        for (term, factor) in self.terms.iter().zip(&factors) {
+            expected[term.member as usize] -= self.weights[term.member as usize] * factor;
+        }
+        let score: Vec<f64> = self.columns.par_iter().map(|column| -simd::dot(&expected, column)).collect();
+        Moments { score: score.into(), information, squares }
+    }
+
+    /// Σ u u' over the clusters, where u is the sum of its members' weighted score residuals.
+    pub fn score_spread(
+        &self,
+        risks: &Risks,
+        means: &[Vec<f64>],
+        clusters: &[u32],
+        count: usize,
+    ) -> DMatrix<f64> {
+        let (risk_sets, terms, weights) = (self.risk_sets, &self.terms, &self.weights);
+        let plain = expected(risk_sets, terms, risks, &vec![1.0; terms.len()]);
+        let sums = |(column, means): (&Vec<f64>, &Vec<f64>)| {
+            let mut sums = vec![0.0; count];
+            for (member, of_means) in expected(risk_sets, terms, risks, means).into_iter().enumerate() {
+                sums[clusters[member] as usize] += of_means - plain[member] * column[member];
+            }
+            let mut rest = &means[..];
+            for set in &risk_sets.sets {
+                let own;
+                (own, rest) = rest.split_at(set.failures.len());
+                let mean = own.iter().sum::<f64>() / own.len() as f64;
+                for member in set.failures.clone() {
+                    sums[clusters[member] as usize] += weights[member] * (column[member] - mean);
+                }
+            }
+            sums
+        };
+        let sums: Vec<Vec<f64>> = self.columns.par_iter().zip(means).map(sums).collect();
+        gram(&sums.iter().map(Vec::as_slice).collect::<Vec<_>>(), &vec![1.0; count])
+    }
+
+    fn penalty(&self, slopes: &[f64]) -> f64 {
+        self.ridge.iter().zip(slopes).map(|(ridge, slope)| ridge * slope * slope / 2.0).sum()
+    }
+
+    /// Adds the ridge to the derivatives of the log-likelihood.
+    pub fn penalised(&self, slopes: &[f64], risks: &Risks, moments: &Moments) -> Derivatives {
+        Derivatives {
+            value: self.penalty(slopes) - risks.log_likelihood,
+            gradient: self.ridge.component_mul(&DVector::from_column_slice(slopes)) - &moments.score,
+            hessian: &moments.information + DMatrix::from_diagonal(&self.ridge),
+        }
+    }
+}
+
+/// Each member's expected failures: its score times the baseline hazard over the terms that it
+/// faces, with each term's hazard multiplied by its factor.
+fn expected(risk_sets: &RiskSets, terms: &[Term], risks: &Risks, factors: &[f64]) -> Vec<f64> {
+    // For each set: the hazard earlier in its spell, and its own for a survivor and for a failure.
+    let mut hazards = Vec::with_capacity(risk_sets.sets.len());
+    let mut terms = terms.iter().zip(&risks.totals).zip(factors);
+    for spell in &risk_sets.spells {
+        let mut earlier = Sum::default();
+        for set in &risk_sets.sets[spell.sets.clone()] {
+            let mut own = [0.0; 2];
+            for ((term, total), factor) in terms.by_ref().take(set.failures.len()) {
+                let hazard = factor * term.weight / total;
+                own = [own[0] + hazard, own[1] + (1.0 - term.gone) * hazard];
+            }
+            hazards.push((earlier, own));
+            earlier.add(own[0]);
+        }
+    }
+    let each = risk_sets.members.iter().zip(&risks.scores).map(|(member, score)| {
+        let (earlier, own) = &hazards[member.last as usize];
+        score * (earlier.since(hazards[member.first as usize].0) + own[usize::from(member.failed)])
+    });
+    each.collect()
+}
+
+impl Objective for Partial<'_> {
+    fn derivatives(&self, at: &[f64]) -> Derivatives {
+        let risks = self.risks(at);
+        if risks.log_likelihood.is_nan() || self.job.check().is_err() {
+            return Derivatives { value: f64::NAN, ..Derivatives::zeros(at.len()) };
+        }
+        self.penalised(at, &risks, &self.moments(&risks, &self.means(&risks), |_| 1.0))
+    }
+
+    fn value(&self, at: &[f64]) -> f64 {
+        self.penalty(at) - self.risks(at).log_likelihood
+    }
+
+    // One outlier can make a feature's range, and so its scaled slope, very large.
+    fn reach(&self, _step: &[f64]) -> f64 {
+        0.0
+    }
+}

@@ -1,0 +1,222 @@
+//! Who is at risk at each failure time, arranged so that a sum over every risk set takes one pass.
+
+use std::ops::Range;
+
+use rayon::prelude::*;
+
+use crate::data::{LifeData, ties};
+
+/// The lives at risk at one failure time of one stratum.
+#[derive(Debug, Clone)]
+pub struct RiskSet {
+    pub stratum: u32,
+    /// The members that fail.
+    pub failures: Range<usize>,
+    /// After this many steps all members are in; just before, the failures came in.
+    pub reached: usize,
+}
+
+/// Consecutive risk sets that share no member with any others: a stratum, or a part of one.
+#[derive(Debug, Clone)]
+pub struct Spell {
+    pub sets: Range<usize>,
+    pub members: Range<usize>,
+    pub steps: Range<usize>,
+}
+
+/// A life that is in at least one risk set.
+#[derive(Debug, Clone, Copy)]
+pub struct Member {
+    pub row: u32,
+    /// The sets that it is in.
+    pub first: u32,
+    pub last: u32,
+    pub failed: bool,
+}
+
+/// A change of the risk set on the way back through time.
+#[derive(Debug, Clone, Copy)]
+pub struct Step {
+    pub member: u32,
+    /// 1 as the way passes the life's end, and -1 as it passes its entry.
+    pub sign: f32,
+}
+
+#[derive(Debug, Default)]
+pub struct RiskSets {
+    /// In order of stratum and time.
+    pub sets: Vec<RiskSet>,
+    pub times: Vec<f64>,
+    /// In order of their last set, with its failures first.
+    pub members: Vec<Member>,
+    pub spells: Vec<Spell>,
+    /// Each spell's steps start from an empty set, at its last failure time.
+    pub steps: Vec<Step>,
+}
+
+impl RiskSets {
+    /// A life is at risk over (entry, duration]; one that enters at 0 is at risk at 0 too.
+    pub fn new(data: &LifeData, rows: &[usize], strata: Option<&[u32]>) -> Self {
+        let key =
+            |&row: &usize| (strata.map_or(0, |strata| strata[row]), data.duration[row].abs(), row as u32);
+        let mut lives: Vec<(u32, f64, u32)> = rows.iter().map(key).collect();
+        lives.par_sort_unstable_by_key(|&(stratum, time, _)| {
+            u128::from(stratum) << 64 | u128::from(time.to_bits())
+        });
+        let mut all = Self { members: Vec::with_capacity(rows.len()), ..Self::default() };
+        for stratum in lives.chunk_by(|a, b| a.0 == b.0) {
+            let opening = all.sets.len();
+            stratum.chunk_by(|a, b| ties(a.1, b.1)).for_each(|tied| all.add(data, tied, opening));
+        }
+        all.link();
+        all
+    }
+
+    /// Adds lives that end together, in the stratum whose first set is `opening`.
+    fn add(&mut self, data: &LifeData, tied: &[(u32, f64, u32)], opening: usize) {
+        let rows = |failed: bool| {
+            tied.iter().map(|life| life.2).filter(move |&row| data.failed[row as usize] == failed)
+        };
+        let failures = self.members.len()..self.members.len() + rows(true).count();
+        if !failures.is_empty() {
+            self.sets.push(RiskSet { stratum: tied[0].0, failures, reached: 0 });
+            self.times.push(tied[0].1);
+        }
+        for (row, failed) in rows(true).map(|row| (row, true)).chain(rows(false).map(|row| (row, false))) {
+            let missed = match data.entry_of(row as usize) {
+                0.0 => 0,
+                entry => count_until(&self.times[opening..], entry),
+            };
+            if failed || opening + missed < self.sets.len() {
+                let last = self.sets.len() as u32 - 1;
+                self.members.push(Member { row, first: last.min((opening + missed) as u32), last, failed });
+            }
+        }
+    }
+
+    /// Divides the sets into spells, and lists the steps.
+    fn link(&mut self) {
+        let (mut end, mut earliest) = ((self.sets.len(), self.members.len()), u32::MAX);
+        for (at, member) in self.members.iter().enumerate().rev() {
+            earliest = earliest.min(member.first);
+            let set = member.last as usize;
+            if earliest == member.last && at == self.sets[set].failures.start {
+                self.spells.push(Spell { sets: set..end.0, members: at..end.1, steps: 0..0 });
+                end = (set, at);
+            }
+        }
+        self.spells.reverse();
+        self.steps.reserve(self.members.len());
+        for spell in &mut self.spells {
+            let firsts = spell.members.clone().map(|at| (self.members[at].first, at as u32));
+            let mut late: Vec<(u32, u32)> =
+                firsts.filter(|&(first, _)| first as usize > spell.sets.start).collect();
+            late.par_sort_unstable();
+            let (start, mut end) = (self.steps.len(), spell.members.end);
+            for at in spell.sets.clone().rev() {
+                while let Some((_, member)) = late.pop_if(|(first, _)| *first as usize > at) {
+                    self.steps.push(Step { member, sign: -1.0 });
+                }
+                let set = &mut self.sets[at];
+                self.steps.extend(
+                    (set.failures.start..end).rev().map(|member| Step { member: member as u32, sign: 1.0 }),
+                );
+                (set.reached, end) = (self.steps.len(), set.failures.start);
+            }
+            spell.steps = start..self.steps.len();
+        }
+    }
+
+    /// One value for each member, from one for each row.
+    pub fn gather(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        self.members.iter().map(|member| value(member.row as usize)).collect()
+    }
+
+    /// The sum of `value` over the members that are in after each step. [`RiskSet::total`] reads it.
+    pub fn running(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut running = Vec::with_capacity(self.steps.len());
+        for spell in &self.spells {
+            let mut sum = Sum::default();
+            running.extend(self.steps[spell.steps.clone()].iter().map(|step| {
+                sum.add(f64::from(step.sign) * value(step.member as usize));
+                sum.value()
+            }));
+        }
+        running
+    }
+
+    pub fn has_late_entry(&self) -> bool {
+        self.steps.len() > self.members.len()
+    }
+}
+
+impl RiskSet {
+    pub fn total(&self, running: &[f64]) -> f64 {
+        running[self.reached - 1]
+    }
+}
+
+/// How many of the ascending `times` are at or before `time`.
+pub fn count_until(times: &[f64], time: f64) -> usize {
+    times.partition_point(|&other| other < time || ties(other, time))
+}
+
+/// A sum that keeps its rounding errors, so that taking a large value out again leaves the small ones.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Sum {
+    rounded: f64,
+    error: f64,
+}
+
+impl Sum {
+    /// Knuth's two-sum.
+    pub fn add(&mut self, value: f64) {
+        let sum = self.rounded + value;
+        let taken = sum - self.rounded;
+        self.error += (self.rounded - (sum - taken)) + (value - taken);
+        self.rounded = sum;
+    }
+
+    pub fn value(self) -> f64 {
+        self.rounded + self.error
+    }
+
+    /// What was added since it was `earlier`.
+    pub fn since(self, earlier: Self) -> f64 {
+        (self.rounded - earlier.rounded) + (self.error - earlier.error)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::RngExt;
+
+    use super::*;
+
+    #[test]
+    fn running_sums_agree_with_the_definition_of_a_risk_set() {
+        for seed in 0..200 {
+            let mut rng = crate::simulate::rng(seed, 0);
+            let entry: Vec<f64> = (0..20).map(|_| f64::from(rng.random_range(0..12))).collect();
+            let duration: Vec<f64> =
+                entry.iter().map(|entry| entry + f64::from(rng.random_range(1..5))).collect();
+            let failed: Vec<bool> = (0..20).map(|_| rng.random_bool(0.6)).collect();
+            let strata: Vec<u32> = (0..20).map(|_| rng.random_range(0..3)).collect();
+            let data = LifeData { entry: Some(&entry), ..LifeData::new(&duration, &failed) };
+            let all = RiskSets::new(&data, &(0..20).collect::<Vec<_>>(), Some(&strata));
+            // Each row is a bit, so equal sums are equal sets.
+            let bits = all.gather(|row| f64::from(1 << row));
+            let running = all.running(|member| bits[member]);
+            for (set, &time) in all.sets.iter().zip(&all.times) {
+                let is_in =
+                    |&row: &usize| strata[row] == set.stratum && entry[row] < time && time <= duration[row];
+                assert_eq!(
+                    set.total(&running),
+                    (0..20).filter(is_in).map(|row| f64::from(1 << row)).sum::<f64>()
+                );
+            }
+            let failures: usize = all.sets.iter().map(|set| set.failures.len()).sum();
+            assert_eq!(failures, failed.iter().filter(|&&failed| failed).count());
+        }
+    }
+}

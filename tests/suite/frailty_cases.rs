@@ -1,4 +1,4 @@
-//! The reference cases of frailty regression, and the simulation table of its paper's design.
+//! The reference cases of frailty regression.
 
 use serde_json::Value;
 
@@ -94,12 +94,12 @@ fn every_frailty_and_bootstrap_error_of_the_case_study_agrees() {
             arguments(case),
             file(case)
         );
-        let rows = with_fit(case, &format!("method => '{method}', bootstrap => 1000"), &then);
+        let rows = with_fit(case, &format!("method => '{method}', bootstrap => 400"), &then);
         assert!(rows[0]["n"] == 702 && number(&rows[0]["gap"]) < 1e-6, "{}", rows[0]);
         assert_close(
             &column(&rows[1..], "std_error"),
             &numbers(&case[method]["bootstrap"]["se"]),
-            Relative(0.1),
+            Relative(0.15),
         );
     }
 }

@@ -8,6 +8,8 @@ mod frailty_cases;
 mod life_data;
 mod lshm_cases;
 mod lshm_queries;
+mod r_survival;
+mod reliability_queries;
 mod slt;
 mod stored_models;
 mod support;

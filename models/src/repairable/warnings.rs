@@ -22,10 +22,10 @@ pub fn warn(fleet: &Fleet, options: &Options, variance: f64, heterogeneity_p_val
         Method::Gamma => {}
         Method::Classical => {
             if heterogeneity_p_value < 0.05 && options.bootstrap == 0 {
-                job.warn(format!(
-                    "the units differ by more than chance (p = {heterogeneity_p_value:.1e}), so the classical \
-                     standard errors are too small; use method => 'gamma', or bootstrap => 1000"
-                ));
+                job.warn(
+                    "the units differ by more than chance, so the classical standard errors are too small; \
+                     use method => 'gamma', or bootstrap => 1000",
+                );
             }
             if many_end_on_failure {
                 job.warn(format!(

@@ -20,6 +20,7 @@ use datafusion::prelude::{DataFrame, SessionContext};
 
 pub use help::{Help, help, reference};
 pub use monitor::{Monitor, Progress};
+pub use sql::placeholders::describe_placeholders;
 pub use sql::sugar::desugar;
 pub use stored::describe_model;
 

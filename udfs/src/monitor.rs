@@ -8,6 +8,10 @@ use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, Ex
 use datafusion::common::config_err;
 use datafusion::error::Result;
 use datafusion::prelude::SessionConfig;
+use rayon::ThreadPool;
+
+use crate::declare::Settings;
+use crate::fault::Fault;
 
 /// Beyond this many distinct warnings, the rest are only counted.
 const MAX_WARNINGS: usize = 50;
@@ -22,6 +26,8 @@ struct Shared {
     cancelled: AtomicBool,
     progress: Mutex<Option<Progress>>,
     warnings: Mutex<Warnings>,
+    pool: Option<Arc<ThreadPool>>,
+    caps: Vec<(String, u64)>,
 }
 
 #[derive(Debug, Default)]
@@ -46,6 +52,12 @@ pub(crate) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 impl Monitor {
     pub fn new() -> Self {
         Self::default()
+    }
+
+    /// A monitor for a server. The functions of its queries compute on `pool`, not on rayon's global
+    /// one, and refuse a whole-number option that is above the cap of its name.
+    pub fn confined(pool: Arc<ThreadPool>, caps: Vec<(String, u64)>) -> Self {
+        Self(Arc::new(Shared { pool: Some(pool), caps, ..Shared::default() }))
     }
 
     /// Watches the queries that are planned with this configuration, in place of any earlier monitor.
@@ -79,6 +91,24 @@ impl Monitor {
     /// The monitor that is attached to a configuration.
     pub fn of(config: &ConfigOptions) -> Option<Self> {
         config.extensions.get::<Attached>().map(|attached| attached.0.clone())
+    }
+
+    pub(crate) fn pool(&self) -> Option<&ThreadPool> {
+        self.0.pool.as_deref()
+    }
+
+    /// Checks the options that the query gave. A default is never refused.
+    pub(crate) fn check_caps(
+        &self,
+        settings: &Settings,
+        is_given: impl Fn(&str) -> bool,
+    ) -> Result<(), Fault> {
+        for (name, cap) in self.0.caps.iter().filter(|(name, _)| is_given(name)) {
+            if let Some(value) = settings.whole(name).filter(|value| value > cap) {
+                return Err(Fault::input(format!("this server limits option {name} to {cap}, not {value}")));
+            }
+        }
+        Ok(())
     }
 
     pub(crate) fn set_progress(&self, function: &'static str, share: Option<f64>) {

@@ -281,7 +281,8 @@ impl Groups {
             result
         };
         self.runner.progress(Some(0.0));
-        let results: Result<Vec<ArrayRef>> = blocking(|| (0..count).into_par_iter().map(result).collect());
+        let results: Result<Vec<ArrayRef>> =
+            blocking(|| self.runner.on_pool(|| (0..count).into_par_iter().map(result).collect()));
         self.runner.progress(None);
         Ok(match &results?[..] {
             [] => new_empty_array(&self.layout.returns),

@@ -19,7 +19,7 @@ use super::layout::{Layout, valid_options};
 use super::runner::Runner;
 use super::window::{LIFE_KEY, TIME_KEY};
 use super::{aggregate, scalar, window, wrappers};
-use crate::declare::{Function, Kind};
+use crate::declare::{Function, Kind, Settings};
 use crate::fault::Fault;
 use crate::monitor::Monitor;
 
@@ -38,7 +38,9 @@ impl FunctionRewrite for Binder {
         config: &ConfigOptions,
     ) -> Result<Transformed<Expr>> {
         let bind = |function: &'static Function, args: &mut Vec<Expr>| -> Result<(Runner, Layout)> {
-            Ok((Runner::new(function, Monitor::of(config)), check_arguments(function, args, schema)?))
+            let monitor = Monitor::of(config);
+            let layout = check_arguments(function, args, schema, monitor.as_ref())?;
+            Ok((Runner::new(function, monitor), layout))
         };
         match &mut expr {
             Expr::ScalarFunction(call) => match call.func.inner().downcast_ref::<scalar::Scalar>() {
@@ -75,7 +77,12 @@ impl FunctionRewrite for Binder {
     }
 }
 
-fn check_arguments(function: &'static Function, args: &mut [Expr], schema: &DFSchema) -> Result<Layout> {
+fn check_arguments(
+    function: &'static Function,
+    args: &mut [Expr],
+    schema: &DFSchema,
+    monitor: Option<&Monitor>,
+) -> Result<Layout> {
     let types = args.iter().map(|arg| arg.get_type(schema)).collect::<Result<Vec<_>>>()?;
     let layout = Layout::new(function, &types).map_err(|fault| fault.while_planning(function.name))?;
     // Plain text would be copied for every row that a literal or a subquery is repeated over.
@@ -86,13 +93,19 @@ fn check_arguments(function: &'static Function, args: &mut [Expr], schema: &DFSc
     for (name, value) in layout.option_names.iter().zip(values) {
         let option = function.options.iter().find(|option| option.name == name);
         if let Some((option, value)) = option.and_then(|option| Some((option, constant(value)?))) {
-            option.read(&value).map_err(|fault| {
-                match fault {
-                    Fault::Model(error) => Fault::input(format!("{error}; {}", valid_options(function))),
-                    other => other,
-                }
-                .while_planning(function.name)
-            })?;
+            let settings =
+                Settings::read(std::slice::from_ref(option), |_| Some(value.clone())).map_err(|fault| {
+                    match fault {
+                        Fault::Model(error) => Fault::input(format!("{error}; {}", valid_options(function))),
+                        other => other,
+                    }
+                    .while_planning(function.name)
+                })?;
+            if let Some(monitor) = monitor {
+                monitor
+                    .check_caps(&settings, |_| true)
+                    .map_err(|fault| fault.while_planning(function.name))?;
+            }
         }
     }
     Ok(layout)

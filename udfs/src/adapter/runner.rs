@@ -118,7 +118,19 @@ impl Runner {
         text.map(|text| self.cache.get(text)).transpose()
     }
 
+    /// Runs work that may use rayon on the query's own threads, if it has any.
+    pub fn on_pool<T: Send>(&self, work: impl FnOnce() -> T + Send) -> T {
+        match self.monitor.as_ref().and_then(Monitor::pool) {
+            Some(pool) => pool.install(work),
+            None => work(),
+        }
+    }
+
     pub fn run(&self, layout: &Layout, rows: Rows) -> Result<ArrayRef> {
+        if let Some(monitor) = &self.monitor {
+            monitor
+                .check_caps(rows.settings, |name| layout.option_names.iter().any(|given| given == name))?;
+        }
         let watch = Watch { runner: self, shows_progress: rows.shows_progress };
         let job = Job::new(&watch);
         job.check()?;

@@ -50,7 +50,7 @@ impl ScalarUDFImpl for Scalar {
         let rows = if is_constant { 1 } else { args.number_rows };
         let arrays =
             args.args.into_iter().map(|arg| arg.into_array(rows)).collect::<EngineResult<Vec<_>>>()?;
-        let result = self.0.finish(self.batch(&layout, &arrays, rows))?;
+        let result = self.0.finish(self.0.on_pool(|| self.batch(&layout, &arrays, rows)))?;
         Ok(if is_constant { ScalarValue::try_from_array(&result, 0)?.into() } else { result.into() })
     }
 }

@@ -125,6 +125,17 @@ impl Opt {
         }
     }
 
+    /// The plainest type that holds its values.
+    pub fn data_type(&self) -> DataType {
+        match self.values {
+            Values::Number(..) => DataType::Float64,
+            Values::Integer(_) => DataType::Int64,
+            Values::Flag => DataType::Boolean,
+            Values::Choice(_) => DataType::Utf8,
+            Values::Numbers(_) => DataType::new_list(DataType::Float64, true),
+        }
+    }
+
     /// The default as SQL would spell it.
     pub fn default_text(&self) -> Option<String> {
         self.default.as_ref().map(|default| match default {
@@ -197,6 +208,11 @@ impl Settings {
             settings.extend(setting.map(|setting| (option.name.to_owned(), setting)));
         }
         Ok(Self(settings))
+    }
+
+    /// The value of an option, if there is one of that name and it is a whole number.
+    pub fn whole(&self, name: &str) -> Option<u64> {
+        u64::from_setting(self.0.iter().find(|(known, _)| known == name).map(|(_, setting)| setting))
     }
 
     /// An option's value, as an `Option` if it has no default. Panics if the type is not the declared one.

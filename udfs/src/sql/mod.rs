@@ -3,6 +3,7 @@
 pub mod cross_join;
 mod expand;
 pub mod lives;
+pub mod placeholders;
 pub mod simulate;
 pub mod sugar;
 

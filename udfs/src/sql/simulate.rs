@@ -21,6 +21,7 @@ use crate::adapter::constant;
 use crate::declare::{Opt, Settings};
 use crate::functions::simulations;
 use crate::help::{Help, option_list};
+use crate::monitor::Monitor;
 
 const MAX_LIVES: i64 = 100_000_000;
 
@@ -92,6 +93,11 @@ impl Simulation {
     }
 }
 
+/// An option of that name, of any kind of fleet.
+pub fn option_named(name: &str) -> Option<&'static Opt> {
+    simulations().iter().flat_map(|simulation| &simulation.options).find(|option| option.name == name)
+}
+
 pub fn help() -> Help {
     let mut about =
         "A simulated fleet, with the truth beside it. A life depends only on its number and the seed."
@@ -142,6 +148,10 @@ pub fn plan(arguments: Arguments, context: &mut dyn RelationPlannerContext) -> R
     let find = |name: &str| given.iter().find(|(given, _)| given == name).map(|(_, value)| Arc::clone(value));
     let settings =
         Settings::read(&simulation.options, find).map_err(|fault| fault.while_planning("simulate"))?;
+    if let Some(monitor) = Monitor::of(context.context_provider().options()) {
+        let is_given = |name: &str| find(name).is_some();
+        monitor.check_caps(&settings, is_given).map_err(|fault| fault.while_planning("simulate"))?;
+    }
     let schema = simulation.batch(&[])?.schema();
     let fleet = Fleet { simulation, settings, schema: Arc::clone(&schema) };
     let table = StreamingTable::try_new(schema, vec![Arc::new(fleet)])?;

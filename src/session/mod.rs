@@ -10,10 +10,11 @@ use std::sync::Arc;
 use datafusion::catalog::TableProvider;
 use datafusion::common::TableReference;
 use datafusion::error::Result as EngineResult;
-use datafusion::execution::runtime_env::RuntimeEnvBuilder;
-use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
+use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
+use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::prelude::{SessionConfig, SessionContext};
+use datafusion::sql::parser;
 use fleetlife_udfs::Monitor;
 use futures::TryStreamExt;
 
@@ -34,51 +35,83 @@ pub struct Running {
     pub is_query: bool,
 }
 
+pub fn config(args: &SessionArgs) -> SessionConfig {
+    let mut config =
+        SessionConfig::new().with_information_schema(true).with_target_partitions(args.threads());
+    config.set_extension(tables::Inputs::new(args));
+    config.options_mut().sql_parser.collect_spans = true;
+    config.options_mut().execution.listing_table_ignore_subdirectory = false;
+    config
+}
+
+pub fn runtime(memory_limit: Option<usize>) -> Result<Arc<RuntimeEnv>> {
+    // Folders are listed for every query, so that new files are seen.
+    let mut runtime = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
+    if let Some(bytes) = memory_limit {
+        runtime = runtime.with_memory_limit(bytes, 1.0);
+    }
+    Ok(runtime.build_arc()?)
+}
+
 impl Session {
     /// Registers the functions and tables, and runs the `--init` files.
     pub async fn open(args: &SessionArgs) -> Result<Self> {
-        let mut config =
-            SessionConfig::new().with_information_schema(true).with_target_partitions(args.threads());
-        config.set_extension(tables::Inputs::new(args));
-        config.options_mut().sql_parser.collect_spans = true;
-        config.options_mut().execution.listing_table_ignore_subdirectory = false;
-        // Folders are listed for every query, so that new files are seen.
-        let mut runtime = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
-        if let Some(bytes) = args.memory_limit {
-            runtime = runtime.with_memory_limit(bytes, 1.0);
-        }
-        let state = SessionStateBuilder::new_with_default_features()
-            .with_config(config)
-            .with_runtime_env(runtime.build_arc()?);
-        let context = SessionContext::new_with_state(join_guard::install(state).build());
-        fleetlife_udfs::register_all(&context)?;
-        tables::register(&context, args).await?;
-        let session = Self { context, params: args.params.clone().into() };
+        let session = Self::empty(args, config(args), runtime(args.memory_limit)?)?;
+        tables::register(&session.context, args).await?;
         for path in &args.init {
             for statement in script::read(path)? {
-                let monitor = Monitor::new();
-                let outcome = async {
-                    session
-                        .execute(&statement, &monitor)
-                        .await?
-                        .stream
-                        .try_for_each(|_| async { Ok(()) })
-                        .await
-                }
-                .await;
-                crate::output::warnings(&monitor);
-                outcome.map_err(|error| statement.locate(Error::from(error)))?;
+                session.run_quietly(&statement).await?;
             }
         }
         Ok(session)
     }
 
+    /// A session with the functions, but with no tables and no way to name a file as one.
+    pub fn empty(args: &SessionArgs, config: SessionConfig, runtime: Arc<RuntimeEnv>) -> Result<Self> {
+        let state = SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime);
+        let context = SessionContext::new_with_state(join_guard::install(state).build());
+        fleetlife_udfs::register_all(&context)?;
+        Ok(Self { context, params: args.params.clone().into() })
+    }
+
+    /// A session with the same parameters and another state.
+    pub fn with_state(&self, state: SessionState) -> Self {
+        Self { context: SessionContext::new_with_state(state), params: Arc::clone(&self.params) }
+    }
+
+    /// Runs a statement for its effect, and prints only its warnings.
+    pub async fn run_quietly(&self, statement: &Statement) -> Result<()> {
+        let monitor = Monitor::new();
+        let outcome = async {
+            self.execute(statement, &monitor).await?.stream.try_for_each(|_| async { Ok(()) }).await
+        }
+        .await;
+        crate::output::warnings(&monitor);
+        outcome.map_err(|error| statement.locate(Error::from(error)))
+    }
+
+    /// The syntax tree, as the planner would get it.
+    pub fn parse(&self, statement: &Statement) -> EngineResult<parser::Statement> {
+        script::parse(statement.with_params(&self.params)?, &self.context.state_ref().read())
+    }
+
     /// Plans a statement, and runs nothing.
     pub async fn plan(&self, statement: &Statement) -> EngineResult<LogicalPlan> {
+        self.plan_with(statement, |_| {}).await
+    }
+
+    /// As [`Self::plan`], with a last look at the syntax tree, which `edit` may be given more than once.
+    pub async fn plan_with(
+        &self,
+        statement: &Statement,
+        mut edit: impl FnMut(&mut parser::Statement),
+    ) -> EngineResult<LogicalPlan> {
         let state = self.context.state();
         let mut tokens = statement.with_params(&self.params)?;
         loop {
-            let error = match state.statement_to_plan(script::parse(tokens.clone(), &state)?).await {
+            let mut tree = script::parse(tokens.clone(), &state)?;
+            edit(&mut tree);
+            let error = match state.statement_to_plan(tree).await {
                 Ok(plan) => return Ok(plan),
                 Err(error) => error,
             };

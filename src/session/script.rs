@@ -7,6 +7,7 @@ use datafusion::common::{plan_datafusion_err, plan_err};
 use datafusion::error::Result as EngineResult;
 use datafusion::execution::SessionState;
 use datafusion::sql::parser::{self, DFParserBuilder};
+use datafusion::sql::sqlparser::ast;
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer, TokenizerError};
@@ -111,6 +112,14 @@ pub(super) fn parse(tokens: Vec<TokenWithSpan>, state: &SessionState) -> EngineR
         DFParserBuilder::new(tokens).with_recursion_limit(limit.into()).build()?.parse_statements()?;
     let mut statement =
         statements.pop_front().ok_or_else(|| plan_datafusion_err!("the statement is empty"))?;
+    // Every table and view ends with its session, yet DataFusion refuses the word TEMPORARY.
+    if let parser::Statement::Statement(inner) = &mut statement {
+        match &mut **inner {
+            ast::Statement::CreateTable(create) => create.temporary = false,
+            ast::Statement::CreateView(create) => create.temporary = false,
+            _ => {}
+        }
+    }
     fleetlife_udfs::desugar(&mut statement)?;
     Ok(statement)
 }

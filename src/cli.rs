@@ -47,6 +47,9 @@ pub struct Cli {
 pub enum Command {
     /// Turn exports of any kind into one sorted Parquet file
     Import(Box<crate::import::command::ImportArgs>),
+    /// Serve the tables, views and functions to BI tools and notebooks, over Flight SQL
+    #[command(after_help = crate::serve::args::EXAMPLES)]
+    Serve(Box<crate::serve::args::ServeArgs>),
 }
 
 #[derive(Debug, Clone)]
@@ -105,6 +108,7 @@ impl Cli {
         match &self.subcommand {
             None => self.session.threads(),
             Some(Command::Import(args)) => args.threads(),
+            Some(Command::Serve(args)) => args.session.threads(),
         }
     }
 }

@@ -4,6 +4,7 @@ mod cli;
 mod error;
 mod import;
 mod output;
+mod serve;
 mod session;
 mod shell;
 
@@ -53,5 +54,6 @@ async fn dispatch(mut cli: Cli) -> Result<()> {
     match cli.subcommand.take() {
         None => shell::run(cli).await,
         Some(Command::Import(args)) => import::command::run(*args).await,
+        Some(Command::Serve(args)) => serve::run(*args).await,
     }
 }

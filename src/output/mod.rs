@@ -1,6 +1,6 @@
 //! Results on standard output; everything else on standard error.
 
-mod json;
+pub mod json;
 mod table;
 
 use std::fmt::Display;

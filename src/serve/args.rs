@@ -21,7 +21,8 @@ Examples:
 const MEMORY_LIMIT: usize = 4 << 30;
 
 /// The largest value that a client may give to each option that multiplies work.
-const OPTION_CAPS: [(&str, u64); 9] = [
+const OPTION_CAPS: [(&str, u64); 10] = [
+    ("band_points", 10_000),
     ("bootstrap", 2000),
     ("curve", 1000),
     ("ensemble", 10),
@@ -29,8 +30,8 @@ const OPTION_CAPS: [(&str, u64); 9] = [
     ("folds", 20),
     ("hidden", 128),
     ("lives", 1_000_000),
-    ("nodes", 32),
-    ("window", 200),
+    ("nodes", 20),
+    ("window", 2000),
 ];
 
 #[derive(Debug, Args)]
@@ -89,7 +90,7 @@ pub struct Limits {
     #[arg(long, value_name = "SIZE", default_value = "1M", value_parser = size)]
     pub max_sql_length: usize,
 
-    /// Change the cap on bootstrap, curve, ensemble, epochs, folds, hidden, lives, nodes or window
+    /// Change the cap on an option that multiplies work, such as bootstrap, curve, epochs or lives
     #[arg(long, value_name = "NAME=N", value_parser = cap)]
     max_option: Vec<(String, u64)>,
 }

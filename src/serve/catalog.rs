@@ -137,7 +137,7 @@ impl Catalog {
                 match tables::open(&state, path).await {
                     Ok(opened) => table = Some(opened),
                     // It may be half written, and then it will change again.
-                    Err(error) => self.warn(Error::from(error).at(format_args!("table {name} ({path})"))),
+                    Err(error) => self.warn(Error::from(error).at(format_args!("table {name}"))),
                 }
             }
             if let Some(table) = &table {
@@ -196,13 +196,12 @@ async fn run(session: &Session, statement: Statement) -> Result<Option<Step>> {
 fn list(args: &SessionArgs) -> (Listing, usize) {
     let mut count = 0;
     let fingerprinted = |(name, path): (String, String)| {
-        let mut files = tables::locate(&path).map(|(_, files)| files).unwrap_or_default();
-        files.sort();
-        count += files.len();
+        let files = args.read.for_location(&path);
+        let files = files.and_then(|(path, options)| tables::list(path, &Arc::new(options), None));
         let mut hasher = DefaultHasher::new();
-        for file in files {
-            let facts = file.metadata().ok().map(|facts| (facts.len(), facts.modified().ok()));
-            (file, facts).hash(&mut hasher);
+        for file in files.iter().flatten() {
+            (&file.path, file.bytes, file.modified).hash(&mut hasher);
+            count += 1;
         }
         (name, (path, hasher.finish()))
     };

@@ -22,7 +22,7 @@ use super::catalog::Snapshot;
 use super::client::Client;
 use super::own::Own;
 use super::params::{self, Sql, Types};
-use super::status::{Result, denied, engine, invalid};
+use super::status::{Result, denied, engine, invalid, planning};
 use super::{Server, guard, wire};
 use crate::session::Session;
 use crate::session::script::Statement;
@@ -169,7 +169,7 @@ impl Scope {
         statement: &Statement,
         mut edit: impl FnMut(&mut ast::Statement),
     ) -> Result<Planned> {
-        let mut tree = self.session.parse(statement).map_err(engine)?;
+        let mut tree = self.session.parse(statement).map_err(planning)?;
         guard::check_tree(&tree)?;
         if let parser::Statement::Statement(statement) = &tree
             && let ast::Statement::Set(set) = &**statement
@@ -185,7 +185,7 @@ impl Scope {
             }
             edit_inner(last, &mut edit);
         });
-        match plan.await.map_err(|error| no_files(engine(error)))? {
+        match plan.await.map_err(|error| no_files(planning(error)))? {
             LogicalPlan::Ddl(definition) => {
                 definition.inputs().into_iter().try_for_each(guard::check_query)?;
                 Ok(Planned::Definition(definition, tree))
@@ -202,7 +202,7 @@ impl Scope {
     pub fn analyse(&self, plan: LogicalPlan) -> Result<LogicalPlan> {
         let state = self.session.context.state_ref();
         let state = state.read();
-        state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map_err(engine)
+        state.analyzer().execute_and_check(plan, state.config_options(), |_, _| {}).map_err(planning)
     }
 
     /// The result's schema as a client gets it. It is empty for a statement that gives no rows.

@@ -39,6 +39,14 @@ pub fn engine(error: impl Into<DataFusionError>) -> Status {
     Status::new(code, abridge(&crate::error::explain(&error), MAX_MESSAGE))
 }
 
+/// The planner calls some mistakes in SQL internal errors.
+pub fn planning(error: DataFusionError) -> Status {
+    match engine(error) {
+        status if status.code() == Code::Internal => invalid(status.message()),
+        status => status,
+    }
+}
+
 /// Bounds the message of a status that quotes a client.
 pub fn bounded(status: Status) -> Status {
     Status::new(status.code(), abridge(status.message(), MAX_MESSAGE + 3))

@@ -68,7 +68,8 @@ impl Session {
 
     /// A session with the functions, but with no tables and no way to name a file as one.
     pub fn empty(args: &SessionArgs, config: SessionConfig, runtime: Arc<RuntimeEnv>) -> Result<Self> {
-        let state = SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime);
+        let state =
+            SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime);
         let context = SessionContext::new_with_state(join_guard::install(state).build());
         fleetlife_udfs::register_all(&context)?;
         Ok(Self { context, params: args.params.clone().into() })

@@ -10,6 +10,7 @@ mod lshm_cases;
 mod lshm_queries;
 mod r_survival;
 mod reliability_queries;
+mod serve;
 mod slt;
 mod stored_models;
 mod support;

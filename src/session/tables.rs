@@ -338,6 +338,9 @@ pub async fn open_listed(
         schema.fields().iter().filter(|field| partitions.iter().all(|(name, _)| name != field.name()));
     let fields = fields
         .map(|field| if sources[0].format == Format::Arrow { Arc::clone(field) } else { as_view(field) });
+    // Another file of the folder, now or later, may lack a column or have NULLs in it.
+    let fields =
+        fields.map(|field| field.as_ref().clone().with_nullable(field.is_nullable() || url.is_collection()));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
     let config = ListingTableConfig::new(url)
         .with_listing_options(options.with_table_partition_cols(partitions))

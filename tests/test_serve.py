@@ -7,13 +7,14 @@ import math
 import os
 import re
 import subprocess
+import sys
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import adbc_driver_flightsql.dbapi as adbc
 import flightsql
-import flightsql.sqlalchemy  # noqa: F401 (registers the dialect)
+import flightsql.sqlalchemy  # Registers the dialect.
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -209,7 +210,7 @@ def test_bad_sql_is_an_invalid_argument_with_the_message(plain):
     with plain.adbc() as connection:
         for sql, message in [
             ("SELEC 1", "syntax"),
-            ("SELECT nope FROM lives", "No field named nope"),
+            ("SELECT nope FROM lives", "no column nope"),
             ("SELECT weibull_fit(duration, failed, shap => 1) FROM lives", "weibull_fit: .*shap"),
         ]:
             with pytest.raises(adbc.ProgrammingError, match=f"INVALID_ARGUMENT.*{message}"):
@@ -219,7 +220,7 @@ def test_bad_sql_is_an_invalid_argument_with_the_message(plain):
 
 
 def test_a_bound_value_comes_back_as_it_went(plain):
-    utc = dt.timezone.utc
+    utc = dt.UTC
     values = [
         *["it's'; DROP TABLE lives; --", "''", "?", "\\", "ä€\n", "", None, True, b"\0\xff"],
         *[-(2**63), 2**63 - 1, -0.1, 1e300, 5e-324, 3.0, math.inf, decimal.Decimal("-1.250")],
@@ -254,7 +255,7 @@ def test_results_come_in_plain_types(plain):
         "DATE '2024-01-02'": (pa.date32(), dt.date(2024, 1, 2)),
         "TIMESTAMP '2024-07-01 12:00:00' AT TIME ZONE 'Europe/Berlin'": (
             pa.timestamp("ns", "UTC"),
-            dt.datetime(2024, 7, 1, 10, tzinfo=dt.timezone.utc),
+            dt.datetime(2024, 7, 1, 10, tzinfo=dt.UTC),
         ),
     }
     with plain.adbc() as connection, connection.cursor() as cursor:
@@ -307,6 +308,6 @@ def test_the_manuals_examples_run(tmp_path):
     assert examples
     with serve(tmp_path, *command.split()) as server:
         for example in examples:
-            exec(example.replace("50051", str(server.port)), {})
+            subprocess.run([sys.executable, "-c", example.replace("50051", str(server.port))], check=True)
     log = [json.loads(line) for line in (tmp_path / "log.jsonl").read_text().splitlines()]
     assert {line["status"] for line in log if line["event"] == "query"} == {"OK"}

@@ -38,6 +38,8 @@ pub fn check_tree(statement: &Statement) -> Result<()> {
     };
     match statement {
         Sql::Query(_) | Sql::CreateView(_) | Sql::ExplainTable { .. } => {}
+        // This is DESCRIBE of a query.
+        Sql::Explain { statement, .. } if matches!(**statement, Sql::Query(_)) => {}
         Sql::CreateTable(create) if !create.external && create.location.is_none() => {}
         Sql::Drop { object_type: ObjectType::Table | ObjectType::View, .. } => {}
         Sql::ShowTables { .. } | Sql::ShowColumns { .. } | Sql::ShowFunctions { .. } => {}

@@ -158,7 +158,7 @@ async fn preparing_runs_nothing_and_gives_each_parameter_a_type() {
         ("SELECT ?, $1", "not both"),
         ("SELECT $0", "from 1"),
         ("SELECT $99999999999999999999", "at most 10000 parameters"),
-        ("SELECT nope FROM lives WHERE farm = ?", "No field named nope"),
+        ("SELECT nope FROM lives WHERE farm = ?", "no column nope"),
         ("SELECT 1; SELECT 2", "one statement at a time"),
         (" -- nothing", "empty"),
         ("SELECT 'open", "syntax"),
@@ -207,7 +207,7 @@ async fn a_result_streams_under_the_announced_schema() {
     let late = client.query("SELECT 1 / (value - 100000) FROM range(200000)").await;
     assert_refused(late, Code::InvalidArgument, "Divide by zero");
     let long = client.query(&format!("SELECT \"{}\"", "é".repeat(100_000))).await;
-    assert_refused(long, Code::InvalidArgument, "No field named");
+    assert_refused(long, Code::InvalidArgument, "éé...");
 }
 
 #[tokio::test]

@@ -253,6 +253,31 @@ impl Design<'_> {
         }
     }
 
+    /// Whether each row has all its values.
+    pub fn complete_rows(&self) -> Vec<bool> {
+        let mut complete = vec![true; self.rows];
+        for column in &self.columns {
+            complete.iter_mut().zip(column.iter()).for_each(|(complete, x)| *complete &= !x.is_nan());
+        }
+        complete
+    }
+
+    /// Returns the means of the rows that are `used`, and sets the other rows to them, where they
+    /// add nothing to any spread.
+    pub fn blank_to_means(&mut self, used: &[bool]) -> Vec<f64> {
+        let blank = |column: &mut Cow<[f64]>| {
+            let column = column.to_mut();
+            let fill = |column: &mut [f64], with: f64| {
+                column.iter_mut().zip(used).filter(|(_, used)| !**used).for_each(|(x, _)| *x = with);
+            };
+            fill(column, f64::NAN);
+            let mean = mean(column);
+            fill(column, mean);
+            mean
+        };
+        self.columns.par_iter_mut().map(blank).collect()
+    }
+
     /// Each column's least and greatest value.
     pub fn ranges(&self) -> Vec<(f64, f64)> {
         self.columns.par_iter().map(|column| simd::range(column)).collect()

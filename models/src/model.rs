@@ -126,7 +126,7 @@ impl Term {
 }
 
 /// Interpolates between order statistics, as R and NumPy do by default.
-fn percentile(sorted: &[f64], share: f64) -> f64 {
+pub fn percentile(sorted: &[f64], share: f64) -> f64 {
     let Some(last) = sorted.len().checked_sub(1) else { return f64::NAN };
     let position = share * last as f64;
     let below = position as usize;

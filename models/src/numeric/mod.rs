@@ -1,6 +1,7 @@
 //! Numerical tools that several models share.
 
 pub mod newton;
+pub mod quadrature;
 pub mod simd;
 
 use std::ops::Range;

@@ -2,16 +2,15 @@
 //! run time. All sum in a fixed number of lanes without fused multiply-add, so every instruction
 //! set gives the same bits.
 
-use multiversion::multiversion;
-
 const LANES: usize = 16;
 
 /// Compiles the functions for AVX-512, AVX2 and the baseline (which on ARM has NEON).
 macro_rules! vectorised {
     ($($function:item)*) => {
-        $(#[multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))] $function)*
+        $(#[multiversion::multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))] $function)*
     };
 }
+pub(crate) use vectorised;
 
 /// Folds `values` in `LANES` independent accumulators.
 #[inline(always)]

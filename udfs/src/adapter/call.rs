@@ -13,6 +13,7 @@ use fleetlife_models::model::Model;
 use super::convert::floats;
 use super::keys::Labels;
 use super::layout::{Layout, Slot};
+use super::output::Output;
 use crate::declare::{FromSetting, Kind, Settings};
 use crate::fault::{Fault, Result};
 use crate::monitor::lock;
@@ -154,6 +155,32 @@ impl Call<'_> {
             rows: self.rows,
             columns: names.iter().map(String::as_str).zip((0..width).map(column)).collect(),
         })
+    }
+
+    /// A result of [`crate::declare::Type::Features`], from one column for each feature.
+    pub fn like_features(&self, columns: Vec<Vec<f64>>) -> Output {
+        if self.layout.feature_names.is_empty() {
+            let items: Vec<f64> =
+                (0..self.rows).flat_map(|row| columns.iter().map(move |x| x[row])).collect();
+            return Output::Lists(vec![columns.len(); self.rows], Box::new(items.into()));
+        }
+        Output::Record(columns.into_iter().map(Output::from).collect())
+    }
+
+    /// A window's argument `time`, which must not fall from one row to the next.
+    pub fn rising_times(&self) -> Result<&[f64]> {
+        let time = self.numbers("time");
+        match time.windows(2).position(|pair| pair[1] < pair[0]) {
+            Some(row) => Err(Fault::row(
+                row + 1,
+                format!(
+                    "has time {} after time {}; use OVER (PARTITION BY life ORDER BY time)",
+                    time[row + 1],
+                    time[row]
+                ),
+            )),
+            None => Ok(time),
+        }
     }
 
     /// Arguments `time` and `failed`, divided into lives.

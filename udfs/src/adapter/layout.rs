@@ -6,7 +6,7 @@ use datafusion::arrow::datatypes::{DataType, FieldRef, Fields};
 
 use super::convert;
 use super::wrappers::{OPTIONS, WINDOW_KEYS, wrapped};
-use crate::declare::{Function, Kind, Param, Type};
+use crate::declare::{Function, Kind, Param};
 use crate::fault::{Fault, Result};
 
 /// Where a column comes from.
@@ -83,9 +83,6 @@ impl Layout {
         layout.add_options(&options)?;
         layout.types.extend(function.fold.iter().flat_map(|fold| fold.empty).map(|_| DataType::Float64));
         layout.types.push(DataType::Boolean);
-        if matches!(function.returns, Type::Features) && layout.feature_names.is_empty() {
-            return Err(Fault::input("it needs named features, as in features(a, b), not a list"));
-        }
         layout.returns = function.returns.data_type(&layout.feature_names, &layout.option_names);
         Ok(layout)
     }

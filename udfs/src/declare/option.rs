@@ -19,8 +19,8 @@ enum Values {
     Integer(RangeInclusive<i64>),
     Flag,
     Choice(&'static [&'static str]),
-    /// A list of up to this many finite numbers.
-    Numbers(usize),
+    /// A list of up to this many finite numbers, with a further rule in words and as a test.
+    Numbers(usize, &'static str, fn(&[f64]) -> bool),
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -77,7 +77,20 @@ impl Opt {
 
     pub fn numbers(name: &'static str, most: usize, default: &[f64], about: &'static str) -> Self {
         let default = (!default.is_empty()).then(|| Setting::Numbers(default.to_vec()));
-        Self { default, ..Self::new(name, Values::Numbers(most), about) }
+        Self { default, ..Self::new(name, Values::Numbers(most, "", |_| true), about) }
+    }
+
+    /// Narrows a list of numbers. `rule` continues "a list of 1 to 4 numbers".
+    pub fn such_that(self, rule: &'static str, holds: fn(&[f64]) -> bool) -> Self {
+        match self.values {
+            Values::Numbers(most, ..) => Self { values: Values::Numbers(most, rule, holds), ..self },
+            _ => panic!("option {} is not a list", self.name),
+        }
+    }
+
+    /// For a choice whose default depends on other options.
+    pub fn without_default(self) -> Self {
+        Self { default: None, ..self }
     }
 
     pub fn level(default: f64) -> Self {
@@ -121,7 +134,9 @@ impl Opt {
             Values::Integer(range) => format!("a whole number from {} to {}", range.start(), range.end()),
             Values::Flag => "true or false".to_owned(),
             Values::Choice(choices) => format!("one of '{}'", choices.join("', '")),
-            Values::Numbers(most) => format!("a list of 1 to {most} numbers"),
+            Values::Numbers(most, rule, _) => {
+                format!("a list of 1 to {most} numbers {rule}").trim_end().to_owned()
+            }
         }
     }
 
@@ -184,10 +199,10 @@ impl Opt {
                 let word = array_value_to_string(given, 0)?.to_lowercase();
                 choices.contains(&word.as_str()).then_some(Setting::Choice(word))
             }
-            Values::Numbers(most) if Kind::list_item(found).is_some_and(DataType::is_numeric) => {
+            Values::Numbers(most, _, holds) if Kind::list_item(found).is_some_and(DataType::is_numeric) => {
                 let values = convert::numbers(&convert::number_lists(given)?.value(0))?.values().to_vec();
                 let is_valid = (1..=*most).contains(&values.len()) && values.iter().all(|x| x.is_finite());
-                is_valid.then_some(Setting::Numbers(values))
+                (is_valid && holds(&values)).then_some(Setting::Numbers(values))
             }
             _ => None,
         })

@@ -11,7 +11,7 @@ pub enum Type {
     Model(&'static str),
     Record(Vec<(&'static str, Type)>),
     List(Box<Type>),
-    /// A struct of numbers that are named like the `features` argument, which must be a struct.
+    /// Numbers in the shape of the `features` argument: a struct with its names, or a list.
     Features,
     /// A field that a record has only when the option of the same name is given.
     OnRequest(Box<Type>),
@@ -58,6 +58,7 @@ impl Type {
                 DataType::Struct(present.map(|(name, of)| field(name, of)).collect())
             }
             Self::List(item) => DataType::new_list(item.data_type(features, options), true),
+            Self::Features if features.is_empty() => DataType::new_list(DataType::Float64, true),
             Self::Features => {
                 DataType::Struct(features.iter().map(|name| field(name, &Self::Number)).collect())
             }

@@ -8,7 +8,9 @@ pub mod error;
 pub mod features;
 pub mod fleet;
 pub mod goodness;
+pub mod hmm;
 pub mod job;
+pub mod joint;
 pub mod life;
 pub mod lshm;
 pub mod metrics;
@@ -17,6 +19,7 @@ pub mod numeric;
 pub mod remaining;
 pub mod repairable;
 pub mod simulate;
+pub mod var;
 pub mod warning;
 
 pub use error::{Error, Result};

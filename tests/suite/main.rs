@@ -5,6 +5,8 @@
 mod command_line;
 mod docs;
 mod frailty_cases;
+mod hmm_cases;
+mod joint_cases;
 mod life_data;
 mod lshm_cases;
 mod lshm_queries;

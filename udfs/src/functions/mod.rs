@@ -3,7 +3,9 @@
 mod checks;
 mod cox;
 mod fleet;
+mod hmm;
 mod inspect;
+mod joint;
 mod life;
 mod lshm;
 mod planning;
@@ -27,6 +29,8 @@ pub fn sections() -> &'static [Section] {
             lshm::section,
             warning::section,
             repairable::section,
+            joint::section,
+            hmm::section,
             checks::section, // New sections go above this one.
         ];
         sections.iter().map(|section| section()).collect()
@@ -43,6 +47,10 @@ pub fn simulations() -> &'static [Simulation] {
         vec![
             life::simulation(),
             repairable::simulation(),
+            joint::simulation(),
+            joint::survivors(),
+            hmm::simulation(),
+            hmm::var_simulation(),
             lshm::simulation(), // One for each model.
         ]
     });

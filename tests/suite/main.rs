@@ -3,6 +3,7 @@
 //! A test that needs public data is marked `#[ignore]`; `.ci/run` runs those too.
 
 mod command_line;
+mod degradation_queries;
 mod docs;
 mod frailty_cases;
 mod hmm_cases;

@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::sync::OnceLock;
 
-use super::paths::{Hazard, LANES, Lanes, Paths, Spread};
+use super::paths::{Hazard, LANES, LATEST, Lanes, Paths, Spread};
 use super::{Joint, Unit};
 use crate::model::percentile;
 use crate::numeric::find_root;
@@ -41,24 +41,27 @@ impl Outlook {
     /// training life.
     pub fn new(model: &Joint, method: Method, limit: Option<f64>, band_points: usize) -> Result<Self> {
         let terms = model.path.len();
-        match method {
-            Method::Quadrature { nodes, .. } if nodes.pow(terms as u32) > MAX_PATHS => {
-                Err(Error::input(format!(
-                    "{nodes} nodes for each of the path's {terms} terms pass the limit of {MAX_PATHS} in all; ask for fewer"
-                )))
-            }
-            _ => {
-                let limit = limit.map_or(2.0, |limit| (limit / model.max_time).min(1e100));
-                Ok(Self { method, limit, band_points, band_paths: OnceLock::new() })
-            }
+        if let Method::Quadrature { nodes, .. } = method
+            && nodes.pow(terms as u32) > MAX_PATHS
+        {
+            return Err(Error::input(format!(
+                "{nodes} nodes for each of the path's {terms} terms pass the limit of {MAX_PATHS} in all; ask for fewer"
+            )));
         }
+        let limit = limit.map_or(2.0, |limit| limit / model.max_time);
+        if limit > LATEST {
+            return Err(Error::input(format!(
+                "option limit must be at most {LATEST:e} times the longest training life"
+            )));
+        }
+        Ok(Self { method, limit, band_points, band_paths: OnceLock::new() })
     }
 
     /// The forecast at `age` for a unit whose features give the log hazard ratio `risk`. It can
     /// tell of times up to the limit or `horizon`, whichever is later.
     pub fn forecast<'a>(&'a self, unit: &Unit<'a>, age: f64, risk: f64, horizon: f64) -> Forecast<'a> {
         let unit_of_time = unit.model.max_time;
-        let now = (age / unit_of_time).min(1e100);
+        let now = (age / unit_of_time).min(LATEST);
         let hazard = Hazard::new(unit.model, unit.posterior(), risk, now);
         let ends = [self.limit, self.limit.max(horizon / unit_of_time)].map(|time| hazard.position(time));
         let (hazard, paths, guide) = match self.method {

@@ -96,7 +96,8 @@ fn factor<const N: usize>(entries: &[f64]) -> Matrix<N> {
 
 fn too_few_times() -> Error {
     Error::no_fit(
-        "the readings are at too few different times to tell the path's terms apart; use fewer powers",
+        "the readings are at too few different times to tell the path's terms apart; \
+         use fewer powers, and count time from the start of each life",
     )
 }
 

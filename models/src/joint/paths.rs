@@ -16,6 +16,8 @@ pub const LANES: usize = 8;
 /// A value for each of a few paths.
 pub type Lanes = [f64; LANES];
 
+/// The greatest time that is computed with.
+pub const LATEST: f64 = 1e100;
 /// The most that a log hazard can be.
 const CAP: f64 = 300.0;
 /// A path with this cumulative hazard has a survival of 1e-20.
@@ -115,7 +117,7 @@ impl<'a> Hazard<'a> {
 
     /// The position that lies `time` from now, or 0 if that is before the origin.
     pub fn position(&self, time: f64) -> f64 {
-        let time = time.min(1e100);
+        let time = time.min(LATEST);
         match time / self.now {
             share if self.starts_now && share.is_finite() => share.ln_1p(),
             _ => ((self.now + time).ln() - self.log_origin).max(0.0),

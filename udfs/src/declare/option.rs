@@ -147,7 +147,7 @@ impl Opt {
             Values::Integer(_) => DataType::Int64,
             Values::Flag => DataType::Boolean,
             Values::Choice(_) => DataType::Utf8,
-            Values::Numbers(_) => DataType::new_list(DataType::Float64, true),
+            Values::Numbers(..) => DataType::new_list(DataType::Float64, true),
         }
     }
 

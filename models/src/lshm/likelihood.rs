@@ -41,12 +41,26 @@ pub struct Likelihood<'a> {
     job: &'a Job<'a>,
 }
 
-#[derive(Debug, Clone, Copy, Default)]
+/// The latent and the transient hazard, as far as the likelihood depends on them.
+#[derive(Debug, Clone, Default)]
 pub struct Totals {
-    /// The latent and the transient hazard, each summed over all rows.
-    pub hazard: [f64; 2],
-    /// The mean of latent / hazard over the failures.
-    pub latent_share: f64,
+    /// Summed over the rows that did not fail.
+    pub survived: [f64; 2],
+    /// At each failure.
+    pub failures: Vec<[f64; 2]>,
+}
+
+impl Totals {
+    /// One term's hazard, summed over all rows.
+    pub fn hazard(&self, term: usize) -> f64 {
+        self.survived[term] + self.failures.iter().map(|failure| failure[term]).sum::<f64>()
+    }
+
+    /// The mean share of the latent term in the hazard at a failure.
+    pub fn latent_share(&self) -> f64 {
+        let shares = self.failures.iter().map(|[latent, transient]| latent / (latent + transient));
+        shares.sum::<f64>() / self.failures.len() as f64
+    }
 }
 
 struct Sums {
@@ -86,7 +100,7 @@ impl<'a> Likelihood<'a> {
     }
 
     /// For each term that is present: 0 for latent or 1 for transient, and its parameters.
-    fn parts(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
+    pub fn parts(&self) -> impl Iterator<Item = (usize, Range<usize>)> + use<> {
         let (size, present) = (self.term_size(), self.terms.present());
         (0..2)
             .filter(move |&term| present[term])
@@ -123,15 +137,13 @@ impl<'a> Likelihood<'a> {
             }
             sums
         };
-        let add = |a: Sums, b: Sums| Sums {
-            derivatives: a.derivatives + b.derivatives,
-            totals: Totals {
-                hazard: [0, 1].map(|term| a.totals.hazard[term] + b.totals.hazard[term]),
-                latent_share: a.totals.latent_share + b.totals.latent_share,
-            },
+        let add = |mut a: Sums, b: Sums| {
+            a.totals.survived = [0, 1].map(|term| a.totals.survived[term] + b.totals.survived[term]);
+            a.totals.failures.extend(b.totals.failures);
+            Sums { derivatives: a.derivatives + b.derivatives, totals: a.totals }
         };
-        let Sums { mut derivatives, mut totals } = reduce(0..self.blocks.len(), TASK_BLOCKS, &task, &add);
-        totals.latent_share /= self.steps.failures() as f64;
+        let Sums { mut derivatives, totals } = reduce(0..self.blocks.len(), TASK_BLOCKS, &task, &add);
+        derivatives.value += totals.survived[0] + totals.survived[1];
         derivatives.value += self.penalty(at);
         for (index, ridge) in self.ridge.iter().enumerate() {
             derivatives.gradient[index] += 2.0 * ridge * at[index];
@@ -182,9 +194,10 @@ impl<'a> Likelihood<'a> {
             if self.steps.failed[life] {
                 weight = -1.0 / hazard.exp_m1();
                 sums.derivatives.value -= (-(-hazard).exp_m1()).ln();
-                sums.totals.latent_share += latent / hazard;
+                sums.totals.failures.push([latent, transient]);
             } else {
-                sums.derivatives.value += hazard;
+                sums.totals.survived[0] += latent;
+                sums.totals.survived[1] += transient;
             }
             if self.steps.failed[life] && order == Order::Hessian {
                 // Two roots, since the product overflows where the hazard is tiny.
@@ -202,9 +215,8 @@ impl<'a> Likelihood<'a> {
             }
             let earlier = [simd::weigh_by_steps_left(wear, weight), simd::sum(&stress[..last])];
             stress[last] = if weight == 0.0 { 0.0 } else { weight * transient };
-            sums.derivatives.value += earlier[0] + earlier[1];
-            sums.totals.hazard[0] += earlier[0] + latent;
-            sums.totals.hazard[1] += earlier[1] + transient;
+            sums.totals.survived[0] += earlier[0];
+            sums.totals.survived[1] += earlier[1];
         }
 
         for (term, part) in self.parts().filter(|_| order > Order::Value) {

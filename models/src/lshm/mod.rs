@@ -7,6 +7,7 @@
 mod coordinate;
 mod cross_validation;
 mod likelihood;
+mod profile;
 pub mod proportional;
 mod search;
 #[cfg(test)]
@@ -178,7 +179,7 @@ pub fn fit(history: &History, features: Features, options: &Options, job: &Job) 
     let log_likelihood = likelihood.penalty(&best.minimum.at) - objective;
     let report = Report::new(terms, log_likelihood, best.minimum.at.len(), best.minimum.iterations)
         .with("objective", objective)
-        .with("latent_share", likelihood.totals(&best.minimum.at).latent_share)
+        .with("latent_share", likelihood.totals(&best.minimum.at).latent_share())
         .with("l2_latent", l2[0])
         .with("l2_transient", l2[1]);
     Ok(Fitted { model: Lshm { inputs: training.inputs, latent, transient }, report })

@@ -3,6 +3,7 @@
 use rand::RngExt;
 
 use super::likelihood::{Likelihood, Ridge};
+use super::profile::Profiled;
 use super::training::Steps;
 use super::{Options, Solver, Terms, coordinate};
 use crate::numeric::newton::{self, Minimum};
@@ -13,9 +14,11 @@ use crate::{Error, Job, Result};
 const VANISHED: f64 = 1e-6;
 /// Within this of the lowest objective, the earlier start wins.
 const SAME_OBJECTIVE: f64 = 1e-7;
-/// A sample for exploring has at least this many rows, and this many failures for each parameter.
+/// The first sample for exploring has at least this many rows, and this many failures for each parameter.
 const SAMPLE_ROWS: f64 = 30_000.0;
 const SAMPLE_FAILURES: f64 = 6.0;
+/// Each further sample is this many times larger.
+const GROWTH: f64 = 5.0;
 
 #[derive(Debug, Clone)]
 pub struct Found {
@@ -24,8 +27,8 @@ pub struct Found {
 }
 
 impl Found {
-    fn is_finite(&self) -> bool {
-        self.minimum.converged && self.minimum.runaways().next().is_none()
+    fn has_run_away(&self) -> bool {
+        self.minimum.runaways().next().is_some()
     }
 
     /// Fails unless this is a proper minimum. `names` are those of its parameters.
@@ -37,7 +40,7 @@ impl Found {
                  add lives or a ridge penalty",
                 names[at]
             ))),
-            None if self.is_finite() => Ok(()),
+            None if self.minimum.converged && !self.has_run_away() => Ok(()),
             None => Err(Error::no_fit(
                 "the search did not converge; a larger ridge penalty or fewer features may help",
             )),
@@ -49,26 +52,53 @@ struct Search<'a> {
     steps: &'a Steps<'a>,
     ridge: &'a Ridge,
     solver: Solver,
+    /// Starts are near their minima, so a shortcut cannot lead to another.
+    is_polishing: bool,
     job: &'a Job<'a>,
 }
 
 pub fn search(steps: &Steps, ridge: &Ridge, options: &Options, job: &Job) -> Result<Found> {
-    let all = Search { steps, ridge, solver: options.solver, job };
+    let all = Search { steps, ridge, solver: options.solver, is_polishing: false, job };
     let parameters = 2.0 * (steps.width() + 1) as f64;
     let share =
         (SAMPLE_ROWS / steps.lives.rows() as f64).max(SAMPLE_FAILURES * parameters / steps.failures() as f64);
-    if share < 0.25 {
-        let sample = steps.subset(|life| crate::simulate::rng(options.seed, life as u64).random_bool(share));
-        if sample.check_support().is_ok() {
-            // The sample stands for all rows, so its share of the ridge is its share of the data.
-            let ridge = ridge.clone().map(|slopes| slopes.iter().map(|ridge| ridge * share).collect());
-            let explored = Search { steps: &sample, ridge: &ridge, ..all }.six_starts(options.terms, 12)?;
-            if explored.iter().all(Found::is_finite) {
-                return all.polish(explored, options.terms);
-            }
+    // Each sample holds the one before. It keeps the whole ridge, which stops it chasing its own noise.
+    let (mut explored, inner) = (Vec::new(), job.inner());
+    for share in
+        std::iter::successors(Some(share), |share| Some(GROWTH * share)).take_while(|&share| share < 0.3)
+    {
+        let sample =
+            steps.subset(|life| crate::simulate::rng(options.seed, life as u64).random::<f64>() < share);
+        if sample.check_support().is_err() {
+            continue;
         }
+        let on_sample = Search { steps: &sample, job: &inner, ..all };
+        explored = if explored.is_empty() {
+            on_sample.six_starts(options.terms)?
+        } else {
+            on_sample.polish(explored)?
+        };
+        if explored.iter().any(|found| {
+            found.minimum.converged && found.has_run_away() || !found.minimum.value().is_finite()
+        }) {
+            explored.clear();
+        }
+        job.progress((100.0 * share) as usize, 100);
     }
-    lowest(all.six_starts(options.terms, 6)?)
+    if explored.is_empty() {
+        return lowest(all.six_starts(options.terms)?);
+    }
+    let best = lowest(all.polish(explored)?)?;
+    if best.terms == options.terms {
+        return Ok(best);
+    }
+    // A weak term can vanish in a sample and still be there in all the rows.
+    let (slopes, flat) = (&best.minimum.at[1..], &vec![0.0; steps.width()][..]);
+    let both = match best.terms {
+        Terms::Latent => all.descend_from(Terms::Both, [slopes, flat], 0.9)?,
+        _ => all.descend_from(Terms::Both, [flat, slopes], 0.1)?,
+    };
+    lowest(vec![best, both])
 }
 
 fn lowest(found: Vec<Found>) -> Result<Found> {
@@ -83,8 +113,8 @@ fn lowest(found: Vec<Found>) -> Result<Found> {
 }
 
 impl Search<'_> {
-    /// Each term alone, then both from four mixtures of those two answers. `stages` scales the progress.
-    fn six_starts(&self, terms: Terms, stages: usize) -> Result<Vec<Found>> {
+    /// Each term alone, then both from four mixtures of those two answers.
+    fn six_starts(&self, terms: Terms) -> Result<Vec<Found>> {
         let flat = vec![0.0; self.steps.width()];
         if terms != Terms::Both {
             return Ok(vec![self.descend_from(terms, [&flat, &flat], 1.0)?]);
@@ -92,7 +122,7 @@ impl Search<'_> {
         let mut found = Vec::new();
         for terms in [Terms::Latent, Terms::Transient] {
             found.push(self.descend_from(terms, [&flat, &flat], 1.0)?);
-            self.job.progress(found.len(), stages);
+            self.job.progress(found.len(), 6);
         }
         let [wear, stress] = [0, 1].map(|run| found[run].minimum.at[1..].to_vec());
         let against: Vec<f64> = stress.iter().map(|slope| -slope).collect();
@@ -100,33 +130,24 @@ impl Search<'_> {
             [(&flat, &flat, 0.5), (&wear, &flat, 0.9), (&flat, &stress, 0.1), (&wear, &against, 0.9)]
         {
             found.push(self.descend_from(Terms::Both, [latent, transient], share)?);
-            self.job.progress(found.len(), stages);
+            self.job.progress(found.len(), 6);
         }
         Ok(found)
     }
 
-    /// Carries each distinct minimum of a sample to all rows, best first.
-    fn polish(&self, mut explored: Vec<Found>, wanted: Terms) -> Result<Found> {
+    /// Carries each distinct minimum of a smaller sample to these rows, best first.
+    fn polish(&self, mut explored: Vec<Found>) -> Result<Vec<Found>> {
         explored.sort_by(|a, b| a.minimum.value().total_cmp(&b.minimum.value()));
         explored.dedup_by(|a, b| a.terms == b.terms && (a.minimum.value() - b.minimum.value()).abs() < 1e-6);
         let (mut found, mut least) = (Vec::new(), f64::INFINITY);
         for start in &explored {
-            let polished = self.descend(start.terms, &start.minimum.at, least)?;
+            let polished =
+                Search { is_polishing: true, ..*self }.descend(start.terms, &start.minimum.at, least)?;
             least = least.min(polished.minimum.value());
             found.push(polished);
             self.job.progress(explored.len() + found.len(), 2 * explored.len());
         }
-        let best = lowest(found)?;
-        if best.terms == wanted {
-            return Ok(best);
-        }
-        // A weak term can vanish in a sample and still be there in all the rows.
-        let (slopes, flat) = (&best.minimum.at[1..], &vec![0.0; self.steps.width()][..]);
-        let both = match best.terms {
-            Terms::Latent => self.descend_from(Terms::Both, [slopes, flat], 0.9)?,
-            _ => self.descend_from(Terms::Both, [flat, slopes], 0.1)?,
-        };
-        lowest(vec![best, both])
+        Ok(found)
     }
 
     /// Starts with these slopes, and intercepts at which the hazard sums to the number of failures,
@@ -161,7 +182,7 @@ impl Search<'_> {
                 terms == Terms::Both && now.derivatives.gradient[term * size].abs() < 10.0 * VANISHED
             };
             vanished =
-                (0..2).find(|&term| is_flat(term) && likelihood.totals(&now.at).hazard[term] < VANISHED);
+                (0..2).find(|&term| is_flat(term) && likelihood.totals(&now.at).hazard(term) < VANISHED);
             // Newton's model promises half of -gradient · step; allow four times that.
             let is_beaten = |(step, damped): (nalgebra::DVector<f64>, bool)| {
                 !damped && now.value() + 2.0 * now.derivatives.gradient.dot(&step) > rival
@@ -169,6 +190,9 @@ impl Search<'_> {
             vanished.is_some() || rival.is_finite() && now.derivatives.step().is_some_and(is_beaten)
         };
         let minimum = match self.solver {
+            Solver::Newton if self.is_polishing => {
+                newton::minimize_until(&Profiled(&likelihood), start, self.job, stop)?
+            }
             Solver::Newton => newton::minimize_until(&likelihood, start, self.job, stop)?,
             Solver::Coordinate => coordinate::minimize_until(&likelihood, start, self.job, stop)?,
         };

@@ -67,6 +67,9 @@ pub trait Objective {
         self.derivatives(at).value
     }
 
+    /// May move a trial point to a lower one nearby.
+    fn refine(&self, _at: &mut [f64]) {}
+
     /// How far a step moves the model, on a log scale.
     fn reach(&self, step: &[f64]) -> f64 {
         step.iter().fold(0.0, |reach, x| x.abs().max(reach))
@@ -153,7 +156,8 @@ pub fn minimize_until(
         let mut found = None;
         for attempt in 0..60 {
             job.check()?;
-            let at = moved(length);
+            let mut at = moved(length);
+            objective.refine(&mut at);
             let derivatives = (hopeful && attempt == 0).then(|| objective.derivatives(&at));
             let tried = derivatives.as_ref().map_or_else(|| objective.value(&at), |d| d.value);
             if falls_enough(now.value(), tried, length * slope) {

@@ -144,7 +144,7 @@ vectorised! {
         out.fill(intercept);
         let ((fours, rest), (four_slopes, rest_slopes)) = (columns.as_chunks::<4>(), slopes.as_chunks::<4>());
         for (four, s) in fours.iter().zip(four_slopes) {
-            let [a, b, c, d] = [0, 1, 2, 3].map(|at| &four[at][rows.clone()]);
+            let [a, b, c, d] = [&four[0][rows.clone()], &four[1][rows.clone()], &four[2][rows.clone()], &four[3][rows.clone()]];
             for ((((out, a), b), c), d) in out.iter_mut().zip(a).zip(b).zip(c).zip(d) {
                 *out += (s[0] * a + s[1] * b) + (s[2] * c + s[3] * d);
             }
@@ -158,27 +158,42 @@ vectorised! {
 
     /// gram[i * n + j] += Σ weight * columns[i] * columns[j], for n columns as long as `weights`.
     pub fn add_gram(gram: &mut [f64], columns: &[&[f64]], weights: &[f64]) {
-        const TILE: usize = 256;
-        let n = columns.len();
-        let mut weighted = [[0.0; TILE]; 3];
-        for (tile, weights) in weights.chunks(TILE).enumerate() {
-            let rows = tile * TILE..tile * TILE + weights.len();
-            // Past the last column, repeat it; those products are dropped below.
-            let column = |at: usize| &columns[at.min(n - 1)][rows.clone()];
-            for i in (0..n).step_by(3) {
-                for (offset, weighted) in weighted.iter_mut().enumerate() {
-                    for ((out, w), x) in weighted.iter_mut().zip(weights).zip(column(i + offset)) {
-                        *out = w * x;
-                    }
+        // With 32 wide registers all 16 sums stay in them; with 16 narrow ones, 4 at a time do.
+        if multiversion::target::target_cfg_f!(target_feature = "avx512f") {
+            tiled_gram::<4, 4>(gram, columns, weights);
+        } else {
+            tiled_gram::<2, 2>(gram, columns, weights);
+        }
+    }
+}
+
+const GRAM_LANES: usize = 8;
+const GRAM_ROWS: usize = 512;
+
+#[inline(always)]
+fn tiled_gram<const A: usize, const B: usize>(gram: &mut [f64], columns: &[&[f64]], weights: &[f64]) {
+    let n = columns.len();
+    let mut weighted = [[0.0; GRAM_ROWS]; A];
+    for (tile, weights) in weights.chunks(GRAM_ROWS).enumerate() {
+        let rows = tile * GRAM_ROWS..tile * GRAM_ROWS + weights.len();
+        // Past the last column, repeat it; those products are dropped below.
+        let column = |at: usize| &columns[at.min(n - 1)][rows.clone()];
+        for i in (0..n).step_by(A) {
+            let mut left = [&[][..]; A];
+            for (offset, (left, weighted)) in left.iter_mut().zip(&mut weighted).enumerate() {
+                for ((out, w), x) in weighted.iter_mut().zip(weights).zip(column(i + offset)) {
+                    *out = w * x;
                 }
-                for j in (0..=i).step_by(3) {
-                    let left = [0, 1, 2].map(|at| &weighted[at][..weights.len()]);
-                    let products = nine_dots(left, [column(j), column(j + 1), column(j + 2)]);
-                    for a in i..n.min(i + 3) {
-                        for b in j..(a + 1).min(j + 3) {
-                            gram[a * n + b] += products[a - i][b - j];
-                            gram[b * n + a] = gram[a * n + b];
-                        }
+                *left = &weighted[..weights.len()];
+            }
+            for j in (0..n.min(i + A)).step_by(B) {
+                let mut right = [&[][..]; B];
+                right.iter_mut().enumerate().for_each(|(offset, right)| *right = column(j + offset));
+                let products = dots(left, right);
+                for a in i..n.min(i + A) {
+                    for b in j..(a + 1).min(j + B) {
+                        gram[a * n + b] += products[a - i][b - j];
+                        gram[b * n + a] = gram[a * n + b];
                     }
                 }
             }
@@ -186,32 +201,38 @@ vectorised! {
     }
 }
 
-/// The dot products of three slices with three others. Nine accumulators of four lanes fill the
-/// AVX2 registers, and each value that is loaded serves three products.
+/// The dot product of each left slice with each right one, so that a loaded value serves several.
 #[inline(always)]
-fn nine_dots(left: [&[f64]; 3], right: [&[f64]; 3]) -> [[f64; 3]; 3] {
-    let mut sums = [[[0.0; 4]; 3]; 3];
-    let whole = left[0].len() / 4;
-    let [l0, l1, l2] = [0, 1, 2].map(|at| &left[at].as_chunks::<4>().0[..whole]);
-    let [r0, r1, r2] = [0, 1, 2].map(|at| &right[at].as_chunks::<4>().0[..whole]);
-    for (((((l0, l1), l2), r0), r1), r2) in l0.iter().zip(l1).zip(l2).zip(r0).zip(r1).zip(r2) {
-        let (l, r) = ([l0, l1, l2], [r0, r1, r2]);
-        for a in 0..3 {
-            for b in 0..3 {
-                for lane in 0..4 {
-                    sums[a][b][lane] += l[a][lane] * r[b][lane];
+fn dots<const A: usize, const B: usize>(left: [&[f64]; A], right: [&[f64]; B]) -> [[f64; B]; A] {
+    let whole = left[0].len() / GRAM_LANES;
+    let (mut left_chunks, mut right_chunks) = ([&[][..]; A], [&[][..]; B]);
+    for a in 0..A {
+        left_chunks[a] = &left[a].as_chunks::<GRAM_LANES>().0[..whole];
+    }
+    for b in 0..B {
+        right_chunks[b] = &right[b].as_chunks::<GRAM_LANES>().0[..whole];
+    }
+    let mut sums = [[[0.0; GRAM_LANES]; B]; A];
+    for chunk in 0..whole {
+        for a in 0..A {
+            for b in 0..B {
+                let (l, r, sum) = (left_chunks[a][chunk], right_chunks[b][chunk], &mut sums[a][b]);
+                for lane in 0..GRAM_LANES {
+                    sum[lane] += l[lane] * r[lane];
                 }
             }
         }
     }
-    // Without this barrier the compiler vectorises across the nine sums instead of along the lanes.
+    // Without this barrier the compiler vectorises across the sums instead of along the lanes.
     let sums = std::hint::black_box(sums);
-    let mut dots = [[0.0; 3]; 3];
-    for a in 0..3 {
-        for b in 0..3 {
-            let [w, x, y, z] = sums[a][b];
-            let rest = left[a][4 * whole..].iter().zip(&right[b][4 * whole..]);
-            dots[a][b] = (w + x) + (y + z) + rest.map(|(l, r)| l * r).sum::<f64>();
+    let mut dots = [[0.0; B]; A];
+    for a in 0..A {
+        for b in 0..B {
+            let s = sums[a][b];
+            dots[a][b] = ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
+            for row in GRAM_LANES * whole..left[0].len() {
+                dots[a][b] += left[a][row] * right[b][row];
+            }
         }
     }
     dots

@@ -1,0 +1,63 @@
+//! The likelihood with its intercepts always at their best for the present slopes.
+//!
+//! Larger slopes need a lower intercept to keep the total hazard, which bends the valley that
+//! Newton's method follows. Setting the intercepts after each step straightens it, for the price
+//! of a pass without derivatives.
+
+use nalgebra::{DMatrix, DVector};
+
+use super::likelihood::{Likelihood, Totals};
+use crate::Job;
+use crate::numeric::newton::{self, Derivatives, Objective};
+
+pub struct Profiled<'a>(pub &'a Likelihood<'a>);
+
+impl Objective for Profiled<'_> {
+    fn derivatives(&self, at: &[f64]) -> Derivatives {
+        self.0.derivatives(at)
+    }
+
+    fn value(&self, at: &[f64]) -> f64 {
+        self.0.value(at)
+    }
+
+    fn reach(&self, step: &[f64]) -> f64 {
+        self.0.reach(step)
+    }
+
+    fn refine(&self, at: &mut [f64]) {
+        // Stopping short keeps a term from vanishing on the strength of one poor step.
+        let is_far = |now: &newton::Minimum| now.at.iter().any(|shift| shift.abs() > 3.0);
+        if let Ok(shifts) = newton::minimize_until(&self.0.totals(at), &[0.0; 2], &Job::default(), is_far) {
+            self.0.parts().for_each(|(term, part)| at[part.start] += shifts.at[term]);
+        }
+    }
+}
+
+/// The negative log-likelihood as a function of a shift in each intercept.
+impl Objective for Totals {
+    fn derivatives(&self, shifts: &[f64]) -> Derivatives {
+        let factors = [shifts[0].exp(), shifts[1].exp()];
+        let mut slopes = [0, 1].map(|term| factors[term] * self.survived[term]);
+        let (mut value, mut bends) = (slopes[0] + slopes[1], [0.0; 3]);
+        for failure in &self.failures {
+            let (latent, transient) = (factors[0] * failure[0], factors[1] * failure[1]);
+            let chance = -(-latent - transient).exp_m1();
+            value -= chance.ln();
+            // With w = -1 / expm1(hazard): each part of the hazard times w, and times w - 1.
+            let (first, second) = (
+                [latent, transient].map(|part| part * (chance - 1.0) / chance),
+                [-latent / chance, -transient / chance],
+            );
+            slopes = [slopes[0] + first[0], slopes[1] + first[1]];
+            bends = [
+                bends[0] + first[0] * second[0],
+                bends[1] + first[0] * second[1],
+                bends[2] + first[1] * second[1],
+            ];
+        }
+        let hessian =
+            DMatrix::from_vec(2, 2, vec![bends[0] + slopes[0], bends[1], bends[1], bends[2] + slopes[1]]);
+        Derivatives { value, gradient: DVector::from_row_slice(&slopes), hessian }
+    }
+}

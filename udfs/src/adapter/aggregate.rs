@@ -19,7 +19,7 @@ use datafusion::logical_expr::{
 };
 use rayon::prelude::*;
 
-use super::buffer::{Buffer, Grouped, Members};
+use super::buffer::{Buffer, Grouped, Members, Reader};
 use super::fold::Folder;
 use super::group;
 use super::layout::Layout;
@@ -28,10 +28,18 @@ use crate::declare::Settings;
 use crate::fault::{Fault, Result};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Aggregate(pub Runner);
+pub struct Aggregate(pub Runner, Evaluated);
 
-pub fn udf(runner: Runner) -> Arc<AggregateUDF> {
-    Arc::new(Aggregate(runner).into())
+/// How often an accumulator is asked for its result.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Evaluated {
+    Once,
+    /// As under OVER, where it must keep its rows.
+    Repeatedly,
+}
+
+pub fn udf(runner: Runner, evaluated: Evaluated) -> Arc<AggregateUDF> {
+    Arc::new(Aggregate(runner, evaluated).into())
 }
 
 impl Aggregate {
@@ -72,13 +80,13 @@ impl AggregateUDFImpl for Aggregate {
     }
 
     fn accumulator(&self, args: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
-        Ok(Box::new(Single(self.groups(&args)?)))
+        Ok(Box::new(Single(self.groups(&args)?, self.1)))
     }
 
     fn create_sliding_accumulator(&self, args: AccumulatorArgs) -> EngineResult<Box<dyn Accumulator>> {
         let mut groups = self.groups(&args)?;
         groups.folder.iter_mut().for_each(|folder| folder.joins_rows = false);
-        Ok(Box::new(Single(groups)))
+        Ok(Box::new(Single(groups, Evaluated::Repeatedly)))
     }
 
     fn groups_accumulator_supported(&self, _: AccumulatorArgs) -> bool {
@@ -258,8 +266,12 @@ impl Groups {
     }
 
     /// The results of the first `count` groups, computed on all cores.
-    fn results(&self, Grouped { places, starts }: &Grouped, count: usize) -> Result<ArrayRef> {
-        let reader = self.buffer.reader()?;
+    fn results(
+        &self,
+        reader: Reader,
+        Grouped { places, starts }: &Grouped,
+        count: usize,
+    ) -> Result<ArrayRef> {
         let done = AtomicUsize::new(0);
         let result = |group: usize| {
             let places = &places[starts[group]..starts[group + 1]];
@@ -311,7 +323,9 @@ impl GroupsAccumulator for Groups {
     fn evaluate(&mut self, emit_to: EmitTo) -> EngineResult<ArrayRef> {
         let (grouped, count) = (self.grouped(), self.count(emit_to));
         let results = self
-            .results(&grouped, count)
+            .buffer
+            .reader()
+            .and_then(|reader| self.results(reader, &grouped, count))
             .and_then(|results| self.remove(&grouped, count, false).map(|_| results));
         self.runner.finish(results)
     }
@@ -344,7 +358,7 @@ impl GroupsAccumulator for Groups {
 
 /// One group: an aggregate without GROUP BY, or under OVER.
 #[derive(Debug)]
-struct Single(Groups);
+struct Single(Groups, Evaluated);
 
 impl Accumulator for Single {
     fn update_batch(&mut self, args: &[ArrayRef]) -> EngineResult<()> {
@@ -359,7 +373,10 @@ impl Accumulator for Single {
     fn evaluate(&mut self) -> EngineResult<ScalarValue> {
         self.0.settings.resize(1, None);
         let grouped = self.0.grouped();
-        ScalarValue::try_from_array(&self.0.runner.finish(self.0.results(&grouped, 1))?, 0)
+        let reader =
+            if self.1 == Evaluated::Once { self.0.buffer.take_reader() } else { self.0.buffer.reader() };
+        let result = reader.and_then(|reader| self.0.results(reader, &grouped, 1));
+        ScalarValue::try_from_array(&self.0.runner.finish(result)?, 0)
     }
 
     fn state(&mut self) -> EngineResult<Vec<ScalarValue>> {

@@ -15,6 +15,7 @@ use datafusion::logical_expr::simplify::SimplifyContext;
 use datafusion::logical_expr::{Expr, ExprSchemable, WindowFunctionDefinition, cast, lit};
 use datafusion::optimizer::simplify_expressions::ExprSimplifier;
 
+use super::aggregate::Evaluated;
 use super::layout::{Layout, valid_options};
 use super::runner::Runner;
 use super::window::{LIFE_KEY, TIME_KEY};
@@ -51,7 +52,8 @@ impl FunctionRewrite for Binder {
                 Some(ours) => {
                     // Fits sort for themselves.
                     call.params.order_by.clear();
-                    call.func = aggregate::udf(bind(ours.0.function, &mut call.params.args)?.0);
+                    call.func =
+                        aggregate::udf(bind(ours.0.function, &mut call.params.args)?.0, Evaluated::Once);
                 }
                 None => return Ok(Transformed::no(expr)),
             },
@@ -60,7 +62,7 @@ impl FunctionRewrite for Binder {
                     let Some(ours) = udf.inner().downcast_ref::<aggregate::Aggregate>() else {
                         return Ok(Transformed::no(expr));
                     };
-                    *udf = aggregate::udf(bind(ours.0.function, &mut params.args)?.0);
+                    *udf = aggregate::udf(bind(ours.0.function, &mut params.args)?.0, Evaluated::Repeatedly);
                 }
                 WindowFunction { fun: WindowFunctionDefinition::WindowUDF(udf), params } => {
                     let Some(ours) = udf.inner().downcast_ref::<window::Window>() else {

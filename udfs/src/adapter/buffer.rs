@@ -1,12 +1,12 @@
 //! The rows that an aggregate has received, kept in the batches in which they came.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array, UInt64Array, new_empty_array};
+use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{concat, take};
-use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::datatypes::{DataType, Float64Type};
 
-use super::convert::floats;
 use crate::fault::Result;
 
 /// The group of each row of a batch.
@@ -79,9 +79,15 @@ impl Buffer {
         Grouped { places, starts }
     }
 
-    pub fn reader(&self) -> Result<Reader<'_>> {
-        let columns = self.columns.iter().zip(&self.types).map(|(parts, of)| Whole::new(parts, of));
-        Ok(Reader { columns: columns.collect::<Result<_>>()?, offsets: self.offsets() })
+    pub fn reader(&self) -> Result<Reader> {
+        let columns =
+            self.columns.iter().zip(&self.types).map(|(parts, of)| Whole::new(parts, of).map(RwLock::new));
+        Ok(Reader { columns: columns.collect::<Result<_>>()?, offsets: self.offsets(), is_sole: false })
+    }
+
+    /// Empties a buffer of one group into its reader.
+    pub fn take_reader(&mut self) -> Result<Reader> {
+        Ok(Reader { is_sole: true, ..std::mem::replace(self, Self::new(&self.types)).reader()? })
     }
 
     fn offsets(&self) -> Vec<u64> {
@@ -121,17 +127,17 @@ pub fn bytes_of(array: &ArrayRef) -> usize {
 }
 
 /// One column over all batches. Floats are most of the data, and are read where they lie.
-enum Whole<'a> {
-    Floats(Vec<&'a [f64]>),
+enum Whole {
+    Floats(Vec<ScalarBuffer<f64>>),
     Joined(ArrayRef),
 }
 
-impl<'a> Whole<'a> {
-    fn new(parts: &'a [ArrayRef], of: &DataType) -> Result<Self> {
+impl Whole {
+    fn new(parts: &[ArrayRef], of: &DataType) -> Result<Self> {
         Ok(match of {
-            DataType::Float64 if parts.iter().all(|part| part.null_count() == 0) => {
-                Self::Floats(parts.iter().map(floats).collect())
-            }
+            DataType::Float64 if parts.iter().all(|part| part.null_count() == 0) => Self::Floats(
+                parts.iter().map(|part| part.as_primitive::<Float64Type>().values().clone()).collect(),
+            ),
             _ if parts.is_empty() => Self::Joined(new_empty_array(of)),
             _ => Self::Joined(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?),
         })
@@ -152,18 +158,32 @@ impl<'a> Whole<'a> {
 }
 
 /// Copies chosen rows out of a buffer.
-pub struct Reader<'a> {
-    columns: Vec<Whole<'a>>,
+pub struct Reader {
+    columns: Vec<RwLock<Whole>>,
     offsets: Vec<u64>,
+    /// It holds the only copy of one group's rows.
+    is_sole: bool,
 }
 
-impl Reader<'_> {
+impl Reader {
+    fn column(&self, column: usize) -> RwLockReadGuard<'_, Whole> {
+        self.columns[column].read().unwrap_or_else(PoisonError::into_inner)
+    }
+
     pub fn gather(&self, column: usize, places: &[Place]) -> Result<ArrayRef> {
-        self.columns[column].gather(places, &self.offsets)
+        self.column(column).gather(places, &self.offsets)
     }
 
     /// `None` if the column is not of floats.
     pub fn floats(&self, column: usize, places: &[Place]) -> Option<Vec<f64>> {
-        self.columns[column].floats(places)
+        self.column(column).floats(places)
+    }
+
+    /// Says that a group has read this column for the last time. If it is the only group, the column
+    /// is freed, so that a large fit never holds its features twice.
+    pub fn release(&self, column: usize) {
+        if self.is_sole {
+            *self.columns[column].write().unwrap_or_else(PoisonError::into_inner) = Whole::Floats(Vec::new());
+        }
     }
 }

@@ -45,7 +45,10 @@ pub fn prepare<'a>(
 
     let features = layout.slot_of(Kind::Features).map_or(0..0, |slot| slot.columns.clone());
     let column = |at: usize| match features.contains(&at).then(|| reader.floats(at, &places)).flatten() {
-        Some(values) => Ok(Column::Owned(Mutex::new(values))),
+        Some(values) => {
+            reader.release(at);
+            Ok(Column::Owned(Mutex::new(values)))
+        }
         None => reader.gather(at, &places).map(Column::Shared),
     };
     let per_task = if places.len() < PARALLEL_ROWS { usize::MAX } else { 1 };

@@ -38,7 +38,9 @@ pub fn register(state: &mut SessionState) -> Result<()> {
     for function in crate::functions::all() {
         let runner = Runner::new(function, None);
         match function.class {
-            Class::Aggregate => drop(state.register_udaf(aggregate::udf(runner))?),
+            Class::Aggregate => {
+                drop(state.register_udaf(aggregate::udf(runner, aggregate::Evaluated::Repeatedly))?)
+            }
             Class::Window => drop(state.register_udwf(window::udf(runner))?),
             Class::Scalar => drop(state.register_udf(scalar::udf(runner))?),
         }

@@ -61,8 +61,7 @@ CREATE TABLE costs AS
 SELECT setting, late, fold, a + b - fold AS other,
        warning_cost(life, time, failed, score, threshold, lead => 5, late_cost => late).total AS cost
 FROM (SELECT setting, a, b, late, model_param(alarm, 'threshold') AS threshold FROM thresholds) AS chosen
-JOIN scores USING (setting, a, b)
-WHERE fold = a OR fold = b
+JOIN (SELECT * FROM scores WHERE fold = a OR fold = b) AS held_out USING (setting, a, b)
 GROUP BY setting, late, fold, a, b;
 
 -- For each test fold, the setting of least cost on the four other folds, from fits that never saw it.
@@ -72,5 +71,5 @@ WITH chosen AS (
 )
 SELECT late AS late_cost, avg(cost) AS cost
 FROM chosen JOIN costs USING (fold, late, setting)
-WHERE place = 1 AND fold = other
+WHERE place = 1 AND costs.fold = other
 GROUP BY late ORDER BY late;

@@ -166,14 +166,14 @@ impl Groups {
     fn update(&mut self, args: &[ArrayRef], members: Members, groups: usize) -> Result<()> {
         self.settings.resize(groups, None);
         let rows = args[0].len();
-        for run in self.layout.setting_runs(args, rows)? {
-            let text =
-                serde_json::to_string(&self.layout.settings(args, run.start)?).map_err(Fault::internal)?;
+        for runs in self.layout.setting_runs(args, rows)? {
+            let text = serde_json::to_string(&self.layout.settings(args, runs[0].start)?)
+                .map_err(Fault::internal)?;
             let place = self.intern(&text)?;
             match &members {
                 Members::All(group) => self.assign(*group, place)?,
                 Members::Each(groups) => {
-                    groups[run].iter().try_for_each(|&group| self.assign(group, place))?
+                    runs.into_iter().flatten().try_for_each(|row| self.assign(groups[row], place))?
                 }
             }
         }

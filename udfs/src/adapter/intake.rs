@@ -1,9 +1,12 @@
 //! Converts and checks one batch of arguments.
 
+use std::collections::BTreeMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StructArray, new_null_array};
 use datafusion::arrow::datatypes::DataType;
+use datafusion::arrow::row::{RowConverter, SortField};
 use fleetlife_models::numeric::simd;
 
 use super::convert::{self, cast, floats};
@@ -70,9 +73,19 @@ impl Layout {
         Settings::read(&self.function.options, |name| Some(options?.column_by_name(name)?.slice(row, 1)))
     }
 
-    /// The runs of rows over which the settings stay the same.
-    pub fn setting_runs(&self, args: &[ArrayRef], rows: usize) -> Result<Vec<std::ops::Range<usize>>> {
-        keys::runs(&self.constants(args), rows)
+    /// For each distinct set of settings, the runs of rows that have it.
+    pub fn setting_runs(&self, args: &[ArrayRef], rows: usize) -> Result<Vec<Vec<Range<usize>>>> {
+        let constants = self.constants(args);
+        let runs = keys::runs(&constants, rows)?;
+        if runs.len() < 2 {
+            return Ok(runs.into_iter().map(|run| vec![run]).collect());
+        }
+        // A join with a table of settings can change them on every row.
+        let fields = constants.iter().map(|column| SortField::new(column.data_type().clone()));
+        let encoded = RowConverter::new(fields.collect())?.convert_columns(&constants)?;
+        let mut distinct: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        runs.into_iter().for_each(|run| distinct.entry(encoded.row(run.start)).or_default().push(run));
+        Ok(distinct.into_values().collect())
     }
 
     fn convert(&self, slot: &Slot, given: &ArrayRef, columns: &mut Vec<ArrayRef>) -> Result<()> {

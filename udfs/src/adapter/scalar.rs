@@ -114,12 +114,12 @@ impl Scalar {
         let models = layout.slot_of(Kind::Model).map(|slot| columns[slot.columns.start].as_string_view());
         let address = |row: usize| keys::address(models?, row);
         let mut parts: Vec<Part> = Vec::new();
-        for run in layout.setting_runs(args, rows)? {
-            let settings = Arc::new(layout.settings(args, run.start)?);
+        for runs in layout.setting_runs(args, rows)? {
+            let settings = Arc::new(layout.settings(args, runs[0].start)?);
             let (mut by_address, mut by_model) = (HashMap::new(), HashMap::new());
-            let mut at = 0;
-            for row in run.clone() {
-                if row == run.start || address(row) != address(row - 1) {
+            let (mut at, mut last) = (0, None);
+            for row in runs.into_iter().flatten() {
+                if last.replace(address(row)) != Some(address(row)) {
                     if !by_address.contains_key(&address(row)) {
                         let model =
                             self.0.decode(address(row).and(models).map(|models| models.value(row)))?;

@@ -233,6 +233,13 @@ def test_a_bound_value_comes_back_as_it_went(plain):
         assert rows(connection, "SELECT ?, ?, 2 - ?", ([1.5, 2], dt.timedelta(hours=36), -1)) == [
             ("[1.5,2.0]", 1.5, 3)
         ]
+        for span in [dt.timedelta(0), dt.timedelta(days=-400, microseconds=7)]:
+            start = dt.datetime(2024, 1, 1, tzinfo=utc)
+            assert rows(connection, "SELECT ? + ?", (start, span)) == [(start + span,)]
+        week = "SELECT count(DISTINCT date_bin(?, started, TIMESTAMP '2024-01-01')) FROM lives"
+        assert rows(connection, week, (dt.timedelta(days=3),)) == [(3,)]
+        frame = "SELECT sum(id) OVER (ORDER BY id ROWS ? PRECEDING) FROM lives ORDER BY id DESC LIMIT 1"
+        assert rows(connection, frame, (2,)) == [(15,)]
         # A fraction is not cut down to the type of the column beside it.
         assert rows(connection, "SELECT count(*) FROM lives WHERE id >= ?", (4.5,)) == [(2,)]
         assert rows(

@@ -102,6 +102,10 @@ impl<T: Kind> Handles<T> {
         self.0.remove(key).map(|held| held.value)
     }
 
+    pub fn bytes(&self) -> usize {
+        self.0.values().map(|held| held.memory.size()).sum()
+    }
+
     pub fn values(&self) -> impl Iterator<Item = &T> {
         self.0.values().map(|held| &held.value)
     }

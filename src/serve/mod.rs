@@ -48,7 +48,7 @@ use log::Log;
 
 /// How long running queries may go on after a signal to stop.
 const GRACE: Duration = Duration::from_secs(3);
-/// The statements and parameters that all handles together may hold.
+/// The statements and parameters that all handles together may hold. One connection may hold a quarter.
 const HANDLE_BYTES: usize = 256 << 20;
 const SERVICES: [&str; 2] = ["", "arrow.flight.protocol.FlightService"];
 

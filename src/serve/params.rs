@@ -10,12 +10,13 @@ use std::sync::Arc;
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::compute::{CastOptions, cast_with_options};
-use datafusion::arrow::datatypes::{DataType, Float64Type};
+use datafusion::arrow::datatypes::{DataType, Float64Type, IntervalUnit};
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::common::tree_node::{TreeNode, TreeNodeRecursion};
 use datafusion::logical_expr::{Cast, Expr, LogicalPlan, TryCast};
 use datafusion::sql::sqlparser::ast::{self, Value, visit_expressions_mut};
 use datafusion::sql::sqlparser::dialect::GenericDialect;
+use datafusion::sql::sqlparser::keywords::Keyword;
 use datafusion::sql::sqlparser::parser::Parser;
 use datafusion::sql::sqlparser::tokenizer::{Token, TokenWithSpan};
 use tonic::Status;
@@ -179,7 +180,8 @@ impl Literal {
             Binary | LargeBinary | BinaryView | FixedSizeBinary(_) => {
                 self.push(Token::HexStringLiteral(text(value)?))
             }
-            of @ Duration(_) => self.typed(Token::Number(text(&cast(&Int64)?)?, false), of),
+            // More functions take an interval than a duration.
+            Duration(_) => return self.write(&cast(&Interval(IntervalUnit::MonthDayNano))?, room),
             of if of.is_temporal() || of.is_numeric() => {
                 self.typed(Token::SingleQuotedString(text(value)?), of)
             }
@@ -207,6 +209,26 @@ impl Literal {
         }
         Ok(())
     }
+}
+
+/// Writes 1 for each placeholder where the planner wants a literal count, as in `? PRECEDING` and
+/// `INTERVAL ? DAY`, and returns their types.
+pub fn stand_in_for_counts(statement: &mut Statement) -> Types {
+    let mut tokens: Vec<_> = statement.tokens.iter_mut().filter(|token| !script::is_blank(token)).collect();
+    let mut types = Types::new();
+    for at in 1..tokens.len() {
+        let keyword = |at: usize| match tokens.get(at).map(|found| &found.token) {
+            Some(Token::Word(word)) => word.keyword,
+            _ => Keyword::NoKeyword,
+        };
+        let is_count = keyword(at - 1) == Keyword::INTERVAL
+            || matches!(keyword(at + 1), Keyword::PRECEDING | Keyword::FOLLOWING);
+        if is_count && number(&tokens[at].token).is_some() {
+            let placeholder = std::mem::replace(&mut tokens[at].token, Token::Number("1".to_owned(), false));
+            types.insert(placeholder.to_string(), DataType::Int64);
+        }
+    }
+    types
 }
 
 /// Casts each placeholder whose type is given, so that the planner knows it.

@@ -21,7 +21,7 @@ use futures::future::BoxFuture;
 use super::catalog::Snapshot;
 use super::client::Client;
 use super::own::Own;
-use super::params::{self, Sql, Types};
+use super::params::{self, Sql};
 use super::status::{Result, denied, engine, invalid, planning};
 use super::{Server, guard, wire};
 use crate::session::Session;
@@ -232,9 +232,10 @@ impl Scope {
         count: usize,
         guess: Option<DataType>,
     ) -> Result<(SchemaRef, Schema)> {
-        let mut types = Types::new();
-        let planned = self.plan_with(statement, |tree| {
-            types = describe_placeholders(tree);
+        let mut statement = statement.clone();
+        let mut types = params::stand_in_for_counts(&mut statement);
+        let planned = self.plan_with(&statement, |tree| {
+            types.extend(describe_placeholders(tree));
             params::cast_placeholders(tree, |id| types.get(id).cloned().or(guess.clone()));
         });
         let (plan, is_query) = match planned.await? {

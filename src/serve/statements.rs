@@ -16,7 +16,7 @@ use super::handles::{Kind, Prepared, Ticket};
 use super::params::Sql;
 use super::scope::{Planned, Scope};
 use super::status::{Result, engine, invalid};
-use super::{Server, options, own, wire};
+use super::{HANDLE_BYTES, Server, options, own, wire};
 
 /// The ticket of a statement that gives no rows, and has run already.
 const DONE: &[u8] = b"done";
@@ -67,6 +67,13 @@ impl Call {
     }
 
     fn charge(&self, sql: &Sql, result: &Schema) -> Result<MemoryReservation> {
+        let state = self.client.state();
+        if state.prepared.bytes() + state.tickets.bytes() > HANDLE_BYTES / 4 {
+            return Err(Status::resource_exhausted(format!(
+                "this connection's open statements and their parameters take more than {} MiB; close some",
+                (HANDLE_BYTES / 4) >> 20
+            )));
+        }
         let memory = MemoryConsumer::new("a handle").register(&self.server.handle_memory);
         memory.try_grow(sql.bytes() + result.fields().size()).map_err(|_| {
             Status::resource_exhausted("the server has no memory for more open statements; close some")

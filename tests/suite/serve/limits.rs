@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use arrow_flight::{CancelFlightInfoRequest, CancelStatus};
-use datafusion::arrow::array::Int64Array;
+use datafusion::arrow::array::{Int64Array, StringArray};
 
 use super::*;
 
@@ -148,6 +148,25 @@ async fn handles_and_sessions_are_counted() {
     assert_refused(third.query("SELECT 1").await, Code::ResourceExhausted, "--max-sessions");
     drop(other);
     answers_again(&mut third).await;
+}
+
+#[tokio::test]
+async fn bound_values_are_limited_in_size() {
+    let server = Server::start(&[]);
+    let mut client = server.connect().await;
+    let text = |mebibytes: usize| -> Vec<ArrayRef> {
+        vec![Arc::new(StringArray::from(vec!["x".repeat(mebibytes << 20)]))]
+    };
+    let twice = prepared_query(&client.prepare("SELECT $1 = $1").await.unwrap());
+    assert_refused(client.put(&twice, text(16)).await, Code::ResourceExhausted, "16 MiB");
+    client.put(&twice, text(14)).await.unwrap();
+    assert_refused(client.get(&twice).await, Code::ResourceExhausted, "16 MiB");
+    for _ in 0..4 {
+        let another = prepared_query(&client.prepare("SELECT ?").await.unwrap());
+        client.put(&another, text(14)).await.unwrap();
+    }
+    assert_refused(client.prepare("SELECT 1").await, Code::ResourceExhausted, "64 MiB");
+    assert_eq!(server.connect().await.rows("SELECT 1").await, "1");
 }
 
 #[tokio::test]

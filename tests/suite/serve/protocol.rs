@@ -148,6 +148,10 @@ async fn preparing_runs_nothing_and_gives_each_parameter_a_type() {
             "SELECT rul_weibull(?, ?, features(x => ?), horizon => ?, curve => ?)",
             vec![Utf8, Float64, Float64, Float64, Int64],
         ),
+        (
+            "SELECT now() - INTERVAL ? DAY, sum(duration) OVER (ORDER BY duration ROWS ? PRECEDING) FROM lives",
+            vec![Int64, Int64],
+        ),
         ("SELECT * FROM simulate('weibull', lives => ?)", vec![Int64]),
         ("CREATE TABLE t AS SELECT * FROM lives WHERE duration BETWEEN ? AND ?", vec![Float64, Float64]),
     ] {

@@ -19,24 +19,13 @@ FROM signals_10min
 WINDOW moment AS (PARTITION BY timestamp);
 
 -- A row covers the ten minutes from its stamp, so a life's rows are those that end by its failure.
-CREATE VIEW in_lives AS
-WITH events AS (
-  SELECT turbine_id AS turbine, timestamp AS ends, lag(timestamp) OVER (PARTITION BY turbine_id ORDER BY timestamp) AS starts
-  FROM failures
-)
-SELECT r.*, ends FROM relative r
-LEFT JOIN events e ON e.turbine = r.turbine AND r.time + INTERVAL '10 minutes' <= ends
-                  AND (starts IS NULL OR r.time + INTERVAL '10 minutes' > starts);
-
 CREATE TABLE history AS
-SELECT turbine, concat(turbine, ' to ', CAST(ends AS TEXT)) AS life, day,
-       ends IS NOT NULL AND day = max(day) OVER (PARTITION BY turbine, ends) AS failed,
-       features(gear_oil, generator_bearing, generator, hydraulic_oil, power_gap) AS x
-FROM (
-  SELECT turbine, ends, CAST(time AS DATE) AS day, avg(gear_oil) AS gear_oil, avg(generator_bearing) AS generator_bearing,
-         avg(generator) AS generator, avg(hydraulic_oil) AS hydraulic_oil, avg(power_gap) AS power_gap
-  FROM in_lives GROUP BY turbine, ends, CAST(time AS DATE)
-);
+SELECT turbine, life, CAST(time AS DATE) AS day, bool_or(failed) AS failed, bool_or(running) AS running,
+       features(gear_oil => avg(gear_oil), generator_bearing => avg(generator_bearing), generator => avg(generator),
+                hydraulic_oil => avg(hydraulic_oil), power_gap => avg(power_gap)) AS x
+FROM lives(relative, failures, unit => turbine, time => time, event_unit => turbine_id, event_time => timestamp,
+           period => INTERVAL '10 minutes')
+GROUP BY turbine, life, CAST(time AS DATE);
 
 CREATE TABLE models AS SELECT lshm_fit(life, day, failed, x) AS model FROM history;
 
@@ -44,10 +33,10 @@ SELECT status, rows, lives, failures FROM expand((SELECT model_info(model) FROM 
 
 SELECT turbine, day, wear, stress, wear + stress AS hazard
 FROM (
-  SELECT turbine, day, failed, max(day) OVER (PARTITION BY turbine) AS latest,
+  SELECT turbine, day, running,
          lshm_latent(model, x) OVER by_life AS wear, lshm_transient(model, x) OVER by_life AS stress
   FROM history, models
   WINDOW by_life AS (PARTITION BY life ORDER BY day)
 )
-WHERE day = latest AND NOT failed
+WHERE running
 ORDER BY hazard DESC;

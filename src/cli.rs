@@ -45,6 +45,8 @@ pub struct Cli {
 // A command that runs SQL flattens `SessionArgs` into its own options.
 #[derive(Debug, Subcommand)]
 pub enum Command {
+    /// Run a job of SQL and write a page of its tables and charts
+    Report(Box<crate::report::ReportArgs>),
     /// Turn exports of any kind into one sorted Parquet file
     Import(Box<crate::import::command::ImportArgs>),
     /// Serve the tables, views and functions to BI tools and notebooks, over Flight SQL
@@ -107,6 +109,7 @@ impl Cli {
     pub fn threads(&self) -> usize {
         match &self.subcommand {
             None => self.session.threads(),
+            Some(Command::Report(args)) => args.session.threads(),
             Some(Command::Import(args)) => args.threads(),
             Some(Command::Serve(args)) => args.session.threads(),
         }

@@ -5,6 +5,7 @@ mod error;
 mod import;
 mod output;
 mod serve;
+mod report;
 mod session;
 mod shell;
 
@@ -53,6 +54,7 @@ fn run(cli: Cli) -> Result<()> {
 async fn dispatch(mut cli: Cli) -> Result<()> {
     match cli.subcommand.take() {
         None => shell::run(cli).await,
+        Some(Command::Report(args)) => report::run(*args).await,
         Some(Command::Import(args)) => import::command::run(*args).await,
         Some(Command::Serve(args)) => serve::run(*args).await,
     }

@@ -23,3 +23,20 @@ COPY (
 COPY (
   SELECT DISTINCT turbine, CASE WHEN number <= 24 THEN 'coast' ELSE 'ridge' END AS site FROM days ORDER BY turbine
 ) TO 'testdata/fleet/turbines.csv';
+
+-- The logbook, as a spreadsheet in Europe would save it. It has each failure, and also small repairs,
+-- which renew nothing and which some turbines need far more often than others.
+CREATE VIEW entries AS
+SELECT turbine, date_number + (1080 + (date_number * 37 + number * 101) % 300) / 1440.0 AS at,
+       'failure' AS kind, 'Gearbox exchanged' AS remark
+FROM days WHERE failed
+UNION ALL
+SELECT 'T' || lpad(CAST(unit AS TEXT), 2, '0'), CAST(DATE '2025-01-01' AS INT) + 364 * time / last_time, 'repair',
+       ['Yaw motor reset', 'Oil leak sealed', 'Sensor replaced', 'Pitch battery changed'][CAST(time * 1000 AS BIGINT) % 4 + 1]
+FROM (SELECT *, max(time) OVER (PARTITION BY unit) AS last_time FROM simulate('frailty', lives => 40, failures => 3, seed => 7))
+WHERE failed;
+
+COPY (
+  SELECT turbine, to_char(to_timestamp_seconds(CAST(round(at * 86400) AS BIGINT)), '%d.%m.%Y %H:%M') AS time, kind, remark
+  FROM entries ORDER BY at, turbine
+) TO 'testdata/fleet/logbook.csv' OPTIONS ('format.delimiter' ';');

@@ -22,7 +22,7 @@ mod stamp;
 mod table;
 mod zone;
 
-pub use options::ReadOptions;
+pub use options::{ReadOptions, Zone};
 pub use parquet::ParquetFile;
 pub use source::{Format, Source};
 pub use table::FileTable;

@@ -108,6 +108,10 @@ pub struct Zone {
 }
 
 impl Zone {
+    pub fn utc() -> Self {
+        Self::parse("UTC").expect("UTC is a zone")
+    }
+
     pub fn parse(name: &str) -> Result<Self, String> {
         let rules = name.parse().map_err(|_| "write a zone such as UTC, Europe/Berlin or +01:00")?;
         Ok(Self { name: name.to_owned(), rules })

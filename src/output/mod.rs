@@ -12,6 +12,8 @@ use datafusion::arrow::datatypes::SchemaRef;
 use fleetlife_udfs::Monitor;
 
 use crate::error::Result;
+pub use json::flatten;
+pub use table::cell;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {

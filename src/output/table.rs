@@ -39,7 +39,7 @@ fn printable(text: &str) -> String {
     if text.contains(char::is_control) { text.chars().map(escape).collect() } else { text.to_owned() }
 }
 
-fn cell(column: &dyn Array, row: usize) -> Result<String, ArrowError> {
+pub fn cell(column: &dyn Array, row: usize) -> Result<String, ArrowError> {
     let list = |items: &dyn Array| -> Result<String, ArrowError> {
         let shown = (0..items.len().min(LIST_ITEMS))
             .map(|item| cell(items, item))

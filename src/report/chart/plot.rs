@@ -1,0 +1,360 @@
+//! Gathers a chart's points from a result as it streams by.
+
+use std::collections::HashMap;
+
+use chrono::{DateTime, TimeZone};
+use datafusion::arrow::array::timezone::Tz;
+use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
+use datafusion::arrow::compute::cast;
+use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, Schema, TimeUnit};
+use serde::Serialize;
+
+use super::thin::{Bins, Point, thin};
+use super::{Kind, Spec};
+use crate::error::{Error, Result};
+use crate::report::page::{self, find_column, heading};
+
+const MAX_PANELS: usize = 12;
+const MAX_SERIES: usize = 10;
+const MAX_LABELS: usize = 60;
+const MAX_POINTS: usize = 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Axis {
+    Number,
+    /// Milliseconds since 1970 on the local clock.
+    Date,
+    /// The place of a label.
+    Label,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Role {
+    Data,
+    Fit,
+    Rule,
+}
+
+#[derive(Serialize)]
+struct Series {
+    name: String,
+    role: Role,
+    color: usize,
+    points: Vec<Point>,
+}
+
+#[derive(Serialize)]
+pub struct Panel {
+    title: String,
+    series: Vec<Series>,
+}
+
+/// What the page's script draws.
+#[derive(Serialize)]
+pub struct Chart {
+    kind: Kind,
+    axis: Axis,
+    labels: Vec<String>,
+    x_label: String,
+    y_label: String,
+    is_log: bool,
+    is_stacked: bool,
+    is_percent: bool,
+    pub panels: Vec<Panel>,
+    /// What was left out.
+    pub notes: Vec<String>,
+}
+
+/// The distinct values of a column, in the order that they come.
+#[derive(Default)]
+struct Levels {
+    column: Option<usize>,
+    places: HashMap<String, usize>,
+}
+
+impl Levels {
+    fn places(&mut self, batch: &RecordBatch) -> Result<Vec<usize>> {
+        let Some(column) = self.column else { return Ok(vec![0; batch.num_rows()]) };
+        let texts = cast(batch.column(column), &DataType::Utf8View)?;
+        let place = |text: Option<&str>| {
+            let (text, next) = (text.unwrap_or("NULL"), self.places.len());
+            self.places
+                .get(text)
+                .copied()
+                .unwrap_or_else(|| *self.places.entry(text.to_owned()).or_insert(next))
+        };
+        Ok(texts.as_string_view().iter().map(place).collect())
+    }
+
+    fn names(&self, most: usize, noun: &str, notes: &mut Vec<String>) -> Vec<String> {
+        let mut names = vec![String::new(); self.places.len().clamp(1, most)];
+        for (name, &place) in self.places.iter().filter(|(_, place)| **place < most) {
+            names[place] = page::abridged(name, 60);
+        }
+        if self.places.len() > most {
+            notes.push(format!("The first {most} of {} {noun} are drawn.", page::grouped(self.places.len())));
+        }
+        names
+    }
+}
+
+/// One value of each row to draw: a column, or else a constant.
+struct Trace {
+    name: String,
+    role: Role,
+    column: Option<usize>,
+    constant: f64,
+}
+
+pub struct Plot {
+    spec: Spec,
+    axis: Axis,
+    x: usize,
+    band: Option<(usize, usize)>,
+    traces: Vec<Trace>,
+    panels: Levels,
+    series: Levels,
+    labels: Levels,
+    /// By panel, trace and series.
+    points: std::collections::BTreeMap<(usize, usize, usize), Vec<Point>>,
+    is_percent: bool,
+    undrawn: usize,
+}
+
+pub fn is_calendar(data_type: &DataType) -> bool {
+    matches!(data_type, DataType::Date32 | DataType::Date64 | DataType::Timestamp(..))
+}
+
+fn is_measure(data_type: &DataType) -> bool {
+    data_type.is_numeric() || matches!(data_type, DataType::Boolean | DataType::Null | DataType::Duration(_))
+}
+
+/// NaN for NULL and for infinity. A duration is in days.
+fn numbers(column: &ArrayRef) -> Result<Vec<f64>> {
+    let millis = |data_type: DataType, convert: &dyn Fn(i64) -> Option<f64>| -> Result<Vec<f64>> {
+        let ticks = cast(&cast(column, &data_type)?, &DataType::Int64)?;
+        Ok(ticks
+            .as_primitive::<Int64Type>()
+            .iter()
+            .map(|ticks| ticks.and_then(convert).unwrap_or(f64::NAN))
+            .collect())
+    };
+    match column.data_type() {
+        DataType::Timestamp(_, Some(name)) => {
+            let zone: Tz = name.parse()?;
+            let local = |ticks| {
+                Some(
+                    zone.from_utc_datetime(&DateTime::from_timestamp_millis(ticks)?.naive_utc())
+                        .naive_local(),
+                )
+            };
+            millis(DataType::Timestamp(TimeUnit::Millisecond, Some(name.clone())), &|ticks| {
+                Some(local(ticks)?.and_utc().timestamp_millis() as f64)
+            })
+        }
+        found if is_calendar(found) => {
+            millis(DataType::Timestamp(TimeUnit::Millisecond, None), &|ticks| Some(ticks as f64))
+        }
+        DataType::Duration(_) => {
+            millis(DataType::Duration(TimeUnit::Millisecond), &|ticks| Some(ticks as f64 / 864e5))
+        }
+        _ => {
+            let floats = cast(column, &DataType::Float64)?;
+            Ok(floats
+                .as_primitive::<Float64Type>()
+                .iter()
+                .map(|x| x.filter(|x| x.is_finite()).unwrap_or(f64::NAN))
+                .collect())
+        }
+    }
+}
+
+impl Plot {
+    pub fn new(spec: &Spec, schema: &Schema, percent: &[usize]) -> Result<Self> {
+        let type_of = |at: usize| schema.field(at).data_type();
+        let checked = |name: &str, fits: fn(&DataType) -> bool, wanted: &str| {
+            let at = find_column(schema, name, "@chart")?;
+            let wrong =
+                || Error::new(format!("@chart: column {name} must hold {wanted}, not {}", type_of(at)));
+            fits(type_of(at)).then_some(at).ok_or_else(wrong)
+        };
+        let measure = |name: &str| checked(name, is_measure, "numbers");
+        let plain = |name: &String| checked(name, |found| !found.is_nested(), "plain values");
+        let x = if matches!(spec.kind, Kind::Histogram | Kind::Weibull) {
+            measure(&spec.x)?
+        } else {
+            plain(&spec.x)?
+        };
+        let axis = match type_of(x) {
+            _ if spec.kind == Kind::Bar => Axis::Label,
+            found if is_calendar(found) => Axis::Date,
+            found if is_measure(found) => Axis::Number,
+            _ => Axis::Label,
+        };
+        let trace = |name: &String, role| -> Result<Trace> {
+            Ok(match name.parse::<f64>() {
+                Ok(constant) if role == Role::Rule => {
+                    Trace { name: name.clone(), role, column: None, constant }
+                }
+                _ => Trace { name: heading(name), role, column: Some(measure(name)?), constant: 0.0 },
+            })
+        };
+        let named = (spec.y.iter().map(|name| (name, Role::Data)))
+            .chain(spec.fit.iter().map(|name| (name, Role::Fit)))
+            .chain(spec.rule.iter().map(|name| (name, Role::Rule)));
+        let mut traces = named.map(|(name, role)| trace(name, role)).collect::<Result<Vec<_>>>()?;
+        if spec.kind == Kind::Histogram {
+            traces.push(Trace { name: "Count".to_owned(), role: Role::Data, column: None, constant: 1.0 });
+        }
+        let levels = |column| Levels { column, places: HashMap::new() };
+        Ok(Self {
+            spec: spec.clone(),
+            axis,
+            x,
+            band: spec
+                .band
+                .as_ref()
+                .map(|(lower, upper)| Ok::<_, Error>((measure(lower)?, measure(upper)?)))
+                .transpose()?,
+            is_percent: traces[0].column.is_some_and(|column| percent.contains(&column)),
+            traces,
+            panels: levels(spec.panel.as_ref().map(plain).transpose()?),
+            series: levels(spec.series.as_ref().map(plain).transpose()?),
+            labels: levels((axis == Axis::Label).then_some(x)),
+            points: Default::default(),
+            undrawn: 0,
+        })
+    }
+
+    pub fn push(&mut self, batch: &RecordBatch) -> Result<()> {
+        let column = |at: Option<usize>, otherwise: f64| match at {
+            Some(at) => numbers(batch.column(at)),
+            None => Ok(vec![otherwise; batch.num_rows()]),
+        };
+        let (panels, series, labels) =
+            (self.panels.places(batch)?, self.series.places(batch)?, self.labels.places(batch)?);
+        let xs = if self.axis == Axis::Label {
+            labels.iter().map(|&place| place as f64).collect()
+        } else {
+            column(Some(self.x), 0.0)?
+        };
+        let (lowers, uppers) = (
+            column(self.band.map(|band| band.0), f64::NAN)?,
+            column(self.band.map(|band| band.1), f64::NAN)?,
+        );
+        let is_weibull = self.spec.kind == Kind::Weibull;
+        let on_scale = |y: f64| {
+            if (self.spec.is_log || is_weibull) && y <= 0.0 || is_weibull && y >= 1.0 { f64::NAN } else { y }
+        };
+        for (at, trace) in self.traces.iter().enumerate() {
+            for (row, y) in column(trace.column, trace.constant)?.into_iter().enumerate() {
+                if panels[row] >= MAX_PANELS || series[row] >= MAX_SERIES || labels[row] >= MAX_LABELS {
+                    continue;
+                }
+                let is_placed = !xs[row].is_nan() && (!is_weibull || xs[row] > 0.0);
+                self.undrawn += usize::from(at == 0 && (!is_placed || on_scale(y).is_nan()));
+                let band =
+                    if at == 0 { [on_scale(lowers[row]), on_scale(uppers[row])] } else { [f64::NAN; 2] };
+                let points = self.points.entry((panels[row], at, series[row])).or_default();
+                points.extend(is_placed.then_some([xs[row], on_scale(y), band[0], band[1]]));
+            }
+        }
+        Ok(())
+    }
+
+    /// Where a rule has one value in a panel, it is one line across it.
+    fn merge_rules(&mut self, panels: usize) -> Vec<bool> {
+        let rule = self.traces.iter().position(|trace| trace.role == Role::Rule).unwrap_or(usize::MAX);
+        let merge = |panel| {
+            let keys = (panel, rule, 0)..=(panel, rule, MAX_SERIES);
+            let all = || self.points.range(keys.clone()).flat_map(|(_, points)| points);
+            let by_x = |a: &&Point, b: &&Point| a[0].total_cmp(&b[0]);
+            let ends = all().min_by(by_x).copied().zip(all().max_by(by_x).copied());
+            let Some((first, last)) = ends.filter(|(first, _)| all().all(|point| point[1] == first[1]))
+            else {
+                return false;
+            };
+            self.points.retain(|key, _| !keys.contains(key));
+            self.points.insert((panel, rule, 0), vec![first, last]);
+            true
+        };
+        (0..panels).map(merge).collect()
+    }
+
+    pub fn finish(mut self) -> Result<Chart> {
+        let mut notes = Vec::new();
+        let titles = self.panels.names(MAX_PANELS, "panels", &mut notes);
+        let names = self.series.names(MAX_SERIES, "series", &mut notes);
+        let labels = self.labels.names(MAX_LABELS, "labels", &mut notes);
+        let has_one_rule = self.merge_rules(titles.len());
+        let mut panels: Vec<_> =
+            titles.into_iter().map(|title| Panel { title, series: Vec::new() }).collect();
+        let spec = self.spec;
+        let values = self.points.values().flatten().map(|point| point[0]);
+        let bins = (spec.kind == Kind::Histogram).then(|| Bins::over(values, spec.bins));
+        let (mut gathered, mut drawn) = (0, 0);
+        for ((panel, at, level), mut points) in
+            self.points.into_iter().filter(|(_, points)| !points.is_empty())
+        {
+            let trace = &self.traces[at];
+            points.sort_by(|a, b| a[0].total_cmp(&b[0]));
+            let is_bars = self.axis == Axis::Label
+                && matches!(spec.kind, Kind::Bar | Kind::Band)
+                && trace.role == Role::Data;
+            if let Some(pair) = points.windows(2).find(|pair| is_bars && pair[0][0] == pair[1][0]) {
+                let label = &labels[pair[0][0] as usize];
+                return Err(Error::new(format!(
+                    "@chart: {} is {label} in two rows, whose bars would hide each other; group them, or add series=",
+                    spec.x
+                )));
+            }
+            let points = match &bins {
+                Some(bins) => bins.count(&points),
+                None => {
+                    let kept = thin(&points, MAX_POINTS);
+                    (gathered, drawn) = (gathered + points.len(), drawn + kept.len());
+                    kept
+                }
+            };
+            let name = match trace.role {
+                _ if spec.series.is_none() => trace.name.clone(),
+                Role::Rule if has_one_rule[panel] => trace.name.clone(),
+                Role::Data if spec.y.len() <= 1 => names[level].clone(),
+                _ => format!("{}: {}", names[level], trace.name.to_lowercase()),
+            };
+            let color = level * spec.y.len().max(1) + if trace.role == Role::Data { at } else { 0 };
+            panels[panel].series.push(Series { name, role: trace.role, color, points });
+        }
+        if drawn < gathered {
+            notes.push(format!(
+                "Thinned from {} points to {}, keeping the peaks.",
+                page::grouped(gathered),
+                page::grouped(drawn)
+            ));
+        }
+        if self.undrawn > 0 {
+            notes.push(format!(
+                "Not drawn, for a value that is missing or off the scale: {}.",
+                page::counted(self.undrawn, "row")
+            ));
+        }
+        Ok(Chart {
+            kind: spec.kind,
+            axis: self.axis,
+            labels,
+            x_label: spec
+                .x_label
+                .unwrap_or_else(|| if self.axis == Axis::Number { heading(&spec.x) } else { String::new() }),
+            y_label: spec.y_label.unwrap_or_else(|| {
+                if spec.y.len() <= 1 { self.traces[0].name.clone() } else { String::new() }
+            }),
+            is_log: spec.is_log,
+            is_stacked: spec.is_stacked,
+            is_percent: self.is_percent,
+            panels,
+            notes,
+        })
+    }
+}

@@ -24,7 +24,7 @@ CREATE TABLE period AS SELECT min(day) AS first_day, max(day) AS today FROM hist
 SELECT turbine, max(day) AS last_reading FROM history, period
 GROUP BY turbine, today HAVING days_between(max(day), today) > 3 ORDER BY turbine;
 
--- Wear and stress, and the hazard at which a warning five days ahead has cost least.
+-- Wear and stress, and the best threshold for a warning five days ahead, if a day late costs as much as three early.
 CREATE TABLE hazard_model AS SELECT lshm_fit(life, day, failed, x, folds => 3) AS model FROM history;
 
 CREATE TABLE scored AS
@@ -36,7 +36,7 @@ SELECT *, wear + stress AS hazard FROM (
 );
 
 CREATE TABLE warning AS
-SELECT model_param(warning_fit(life, day, failed, hazard, lead => 5, late_cost => 8), 'threshold') AS threshold FROM scored;
+SELECT model_param(warning_fit(life, day, failed, hazard, lead => 5, late_cost => 3), 'threshold') AS threshold FROM scored;
 
 -- A life that began before the records has no known age, so it cannot say how long lives last.
 CREATE TABLE known_lives AS SELECT duration, failed FROM history WHERE duration > 0 AND NOT age_unknown;
@@ -58,7 +58,8 @@ SELECT * FROM expand((
 -- Each turbine on its latest day.
 CREATE TABLE latest AS
 SELECT turbine, life, age, failed, oil_temp, wear, stress, hazard, threshold,
-       CASE WHEN failed THEN 'Failed' WHEN hazard >= threshold THEN 'Inspect' WHEN hazard >= 0.8 * threshold THEN 'Watch' END AS action,
+       CASE WHEN failed THEN 'Failed' WHEN hazard >= threshold THEN 'Inspect' WHEN hazard >= 0.8 * threshold THEN 'Watch'
+            WHEN hazard IS NULL OR threshold IS NULL THEN 'Unknown' END AS action,
        CASE WHEN NOT failed THEN rul_weibull(model, age, horizon => 30) END AS remaining
 FROM (SELECT *, max(day) OVER (PARTITION BY turbine) AS last_day FROM scored), warning, life_model
 WHERE day = last_day;
@@ -68,7 +69,7 @@ WHERE day = last_day;
 SELECT count(*) FILTER (WHERE action IN ('Failed', 'Inspect')) AS "Need attention now",
        count(*) FILTER (WHERE action = 'Watch') AS "To watch",
        count(*) AS "Turbines",
-       round(sum(forecast)) AS "Call-outs expected in 90 days",
+       round(sum(forecast)) AS "Call-outs in 90 days",
        max(today) AS "Readings up to"
 FROM latest JOIN repair_scores USING (turbine), period;
 
@@ -82,10 +83,11 @@ FROM latest JOIN repair_scores USING (turbine), period;
 -- @empty No turbine is near the threshold.
 SELECT turbine, action,
        CASE WHEN failed THEN 'Failed on its last day of readings'
+            WHEN action = 'Unknown' THEN 'The model could not be fitted'
             WHEN stress > wear THEN concat('Stress: oil at ', CAST(round(oil_temp) AS INT), ' °C')
             ELSE concat('Wear from ', CAST(round(age) AS INT), ' days of running') END AS why,
-       1 - exp(-hazard) AS risk_a_day, round(hazard / threshold, 2) AS times_the_threshold,
-       round(remaining.median) AS likely_days_left, action <> 'Watch' AS is_urgent
+       round(remaining.median) AS likely_days_left, 1 - exp(-hazard) AS risk_a_day,
+       round(hazard / threshold, 2) AS times_the_threshold, action IN ('Failed', 'Inspect') AS is_urgent
 FROM latest WHERE action IS NOT NULL ORDER BY failed DESC, hazard DESC, turbine;
 
 -- @caption Wear and stress in the present life of the running turbines most at risk

@@ -252,6 +252,14 @@ impl<'a> Study<'a> {
                 }
             }
         }
+        if let Some((part, first, _)) =
+            self.first(&[Sign::Number]).filter(|found| range.0 >= 1e11 && found.1.text.contains("E+"))
+        {
+            let cell = self.cell(part, first);
+            self.warnings.push(format!(
+                "{cell}; if that is an id, a spreadsheet has rounded it, so export it again as text"
+            ));
+        }
         let name = self.name.to_lowercase();
         let is_dated = ["date", "day", "time", "stamp"]
             .iter()

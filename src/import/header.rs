@@ -44,17 +44,24 @@ impl Row {
         self.cells.iter().map(String::as_str).filter(|cell| !cell.is_empty())
     }
 
+    /// How many names it offers. Names of groups repeat, and `Site:` is the key of a value.
     fn words(&self) -> usize {
-        self.filled().filter(|cell| is_word(cell)).count()
+        self.filled()
+            .filter(|cell| is_word(cell) && !cell.ends_with([':', '=']))
+            .collect::<HashSet<_>>()
+            .len()
     }
 
-    /// A lone `#`, a `#N/A` or an id such as `#12` may start a row that is no comment.
+    /// `#N/A`, or an id such as `#12`, may start a row that is no comment.
     pub fn is_comment(&self, options: &ReadOptions) -> bool {
         let first = self.cell(0);
         let is_alone = self.filled().count() == 1;
         let is_marked = match (options.comment.as_deref(), first.strip_prefix('#')) {
             (Some(mark), _) => !mark.is_empty() && first.starts_with(mark),
-            (None, Some(rest)) => !is_missing_word(first) && !rest.starts_with(|c: char| c.is_ascii_digit()),
+            (None, Some(rest)) => {
+                let is_id = !rest.is_empty() && !rest.starts_with([' ', '#']) && self.filled().any(is_value);
+                !is_missing_word(first) && !is_id && !rest.starts_with(|c: char| c.is_ascii_digit())
+            }
             (None, None) => false,
         };
         is_marked || is_alone && (first.starts_with("```") || self.line == 1 && first.starts_with("sep="))
@@ -117,7 +124,8 @@ impl<'a> Body<'a> {
             cell == other || has_digit(cell) && has_digit(other) && shape(cell) == shape(other)
         };
         let echoed = texts.iter().filter(|&&at| others().any(|other| is_alike(row.cell(at), other.cell(at))));
-        2 * echoed.count() > texts.len()
+        // Where there is only text, half is all the evidence that there will be.
+        2 * echoed.count() + usize::from(self.typed.is_empty()) > texts.len().max(1)
     }
 
     fn is_labels(&self, row: &Row) -> bool {
@@ -150,13 +158,25 @@ impl<'a> Body<'a> {
         }
         let above = || rows.iter().copied().take(MAX_TITLE_ROWS).take_while(|row| !self.is_data(row));
         let labels = above().filter(|row| self.is_labels(row) && self.spans(row));
-        labels.max_by_key(|row| (!row.is_units(), row.words())).or_else(|| {
+        let rank = |row: &Row| (!row.is_units(), row.words());
+        let labels: Vec<&Row> = labels.collect();
+        // A row of words right under its equal may be data, and taking the upper one loses no row.
+        let is_upper =
+            |row: &&&Row| !labels.iter().any(|upper| upper.line + 1 == row.line && rank(upper) == rank(row));
+        labels.iter().filter(is_upper).max_by_key(|row| rank(row)).copied().or_else(|| {
             // Such as `time,1,2,3`, where channels are numbered.
             above()
                 .last()
                 .filter(|row| self.spans(row) && self.typed.first() == Some(&0) && is_word(row.cell(0)))
         })
     }
+}
+
+/// From a comment such as `# Time zone: CET`, unless that is UTC.
+fn stated_zone(row: &Row) -> Option<String> {
+    let (key, zone) = row.cell(0).split_once(':')?;
+    let is_zone = key.to_lowercase().replace([' ', '#'], "") == "timezone";
+    (is_zone && !["UTC", "GMT", ""].contains(&zone.trim())).then(|| super::quoted(zone.trim()))
 }
 
 fn lines(rows: &[&Row]) -> String {
@@ -210,6 +230,12 @@ pub fn detect(all: &[Row], layout: &mut Layout) -> Result<()> {
     let comments_end = all[..comments].last().map(|row| row.line);
     layout.first_row = options.first_row.unwrap_or(preamble_end.max(comments_end).unwrap_or(0) + 1);
     layout.has_comments = comments > 0;
+    if let Some(stated) = all[..comments].iter().find_map(stated_zone).filter(|_| options.time_zone.is_none())
+    {
+        layout
+            .warnings
+            .push(format!("its comments give the time zone as {stated}, which --time-zone would apply"));
+    }
     if let Some(header) = header.filter(|header| header.line >= layout.first_row) {
         return Err(Error::new(format!("--first-row must come after the header, line {}", header.line)));
     }

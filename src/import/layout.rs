@@ -214,7 +214,7 @@ impl Sample<'_> {
     }
 }
 
-/// How many rows have the commonest number of cells above one; 0 unless they are most of the table.
+/// How many rows in a thousand have the commonest number of cells above one; 0 unless they are most of the table.
 fn agreement(rows: &[Row]) -> usize {
     let mut widths = BTreeMap::new();
     for row in rows.iter().filter(|row| row.cells.len() > 1) {
@@ -222,7 +222,7 @@ fn agreement(rows: &[Row]) -> usize {
     }
     let table = rows.iter().skip_while(|row| row.cells.len() < 2).count();
     let is_table = 2 * widths.values().sum::<usize>() > table && (table > 1 || rows.len() == 1);
-    widths.into_values().max().filter(|_| is_table).unwrap_or(0)
+    widths.into_values().max().filter(|_| is_table).map_or(0, |most| 1000 * most / rows.len())
 }
 
 /// The share of numbers and dates in the later half of the rows.

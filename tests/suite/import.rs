@@ -116,6 +116,8 @@ fn a_header_is_told_from_data() {
         ("unit,kw\nT1,ERR\nT2,5\nT3,6\n", &[], "unit,kw / T1,ERR / T2,5 / T3,6"),
         ("unit,kw\nNorth,ERR\nSouth,5\nWest,6\n", &[], "unit,kw / North,ERR / South,5 / West,6"),
         ("unit,kw\nNorth,\nSouth,5\n", &[], "unit,kw / North, / South,5"),
+        ("#id,kw\n#A1,5\n#A2,6\n", &[], "id,kw / #A1,5 / #A2,6"),
+        ("Site:,North\nday,kw\n2024-01-01,5\n", &[], "day,kw / 2024-01-01,5"),
         ("#,kw\n#1,5\n#2,6\n", &[], "#,kw / #1,5 / #2,6"),
         (",kw,kw\n0,5,6\n", &[], "column_1,kw,kw_2 / 0,5,6"),
         ("kw\n1,5\n2,25\n", &[], "kw / 1.5 / 2.25"),
@@ -246,7 +248,7 @@ fn a_fraction_beyond_the_sample_widens_an_import_and_stops_a_query() {
 #[test]
 fn a_table_sees_new_files_and_an_odd_file_stops_only_its_own_queries() {
     let folder = Folder::with(&[("data/log/site=7/a.csv", "kw\n1\n"), ("data/odd.csv", "day\n01/02/2024\n")]);
-    let sql = "COPY (SELECT 2 AS kw) TO 'data/log/site=8/b.csv'; SELECT site + 1, kw FROM log";
+    let sql = "COPY (SELECT 2 AS kw) TO 'data/log/site=8/b.csv'; SELECT site + 1, kw FROM log ORDER BY kw";
     assert_eq!(folder.csv(sql, &["-d", "data"]).0, "8,1 / 9,2");
     let outcome = folder.run(&["-d", "data", "-c", "SELECT * FROM odd"]);
     assert_has(outcome.stderr.lines().last().unwrap(), &["error", "--dates"]);

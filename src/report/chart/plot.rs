@@ -56,7 +56,7 @@ pub struct Panel {
 pub struct Chart {
     kind: Kind,
     axis: Axis,
-    labels: Vec<String>,
+    pub labels: Vec<String>,
     x_label: String,
     y_label: String,
     is_log: bool,

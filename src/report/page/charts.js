@@ -83,9 +83,9 @@ function datasets(chart, series) {
   const height = (value) => (value !== null && chart.kind === "weibull" ? toWeibull(value) : value);
   const place = (x, y, point) => (isRanges(chart) ? { x: y, y: x, point } : { x, y, point });
   const data = (at) => series.points.map((point) => place(point[0], height(point[at]), point));
-  const line = { type: "line", label: series.name, data: data(1), borderColor: color, backgroundColor: color, borderDash: dash };
+  const line = { order: series.color, type: "line", label: series.name, data: data(1), borderColor: color, backgroundColor: color, borderDash: dash };
   Object.assign(line, { borderWidth: 1.6, pointRadius: series.points.length === 1 ? 3 : 0, pointHitRadius: 6 });
-  if (series.role !== "data") return [{ ...line, order: -1, stack: series.name }];
+  if (series.role !== "data") return [{ ...line, order: -1, stack: `${series.role} ${series.name}` }];
   if (chart.kind === "bar") return [{ ...line, type: "bar", borderWidth: 0, maxBarThickness: 48 }];
   if (chart.kind === "histogram") return [{ ...line, type: "bar", borderColor: "#fff", borderWidth: 0.5, barPercentage: 1, categoryPercentage: 1 }];
   const dots = { ...line, showLine: false, pointRadius: series.points.length > 100 ? 2 : 3.5, borderWidth: 0 };
@@ -103,27 +103,28 @@ function datasets(chart, series) {
   return [{ ...line, stepped }, ...edges];
 }
 
-function scales(chart, format) {
-  // Panels share their scales, so that they can be compared.
+function scales(chart, panel, format) {
+  // Panels share x. Each has its own y, or else one spike would flatten all the others.
   const all = chart.panels.flatMap((other) => other.series);
   const [first, last] = extent(all, [0]);
-  const [low, high] = chart.kind === "histogram" ? [0, extent(all, [1])[1]] : extent(all, [1, 2, 3]);
   const isBars = chart.kind === "bar" || chart.kind === "histogram";
   let x = { type: "linear", suggestedMin: first, suggestedMax: last, ticks: { maxRotation: 0, maxTicksLimit: 9, callback: number } };
   let y = chart.is_log ? logScale(format) : { type: "linear", beginAtZero: isBars || isRanges(chart), ticks: { maxTicksLimit: 7, callback: format } };
-  Object.assign(y, { suggestedMin: low, suggestedMax: high });
   if (chart.axis === "date") x = dateScale(first - (first === last) * DAY, last + (first === last) * DAY);
   if (chart.axis === "label") {
     const callback = (at) => (chart.labels[at].length > 18 ? `${chart.labels[at].slice(0, 17)}…` : chart.labels[at]);
-    x = { type: "category", labels: chart.labels, offset: true, grid: { display: false }, ticks: { autoSkip: !isRanges(chart), callback } };
+    // A bar without its label says nothing, so labels shrink and turn, and are never skipped.
+    const font = ({ chart: { width } }) => ({ size: isRanges(chart) ? 12 : Math.max(7, Math.min(12, (width - 60) / chart.labels.length)) });
+    x = { type: "category", labels: chart.labels, offset: true, grid: { display: false }, ticks: { autoSkip: false, maxRotation: 90, font, callback } };
   }
   if (chart.kind === "histogram") {
     const [min, max] = extent(all, [2, 3]);
     Object.assign(x, { min, max, offset: false, grid: { offset: false } });
+    x.ticks.includeBounds = false;
     y.ticks.precision = 0;
   }
   if (chart.kind === "weibull") {
-    const [least, most] = extent(all.filter((series) => series.role === "data"), [1]).map(toWeibull);
+    const [least, most] = extent(panel.series.filter((series) => series.role === "data"), [1]).map(toWeibull);
     const afterBuildTicks = (scale) => {
       scale.ticks = WEIBULL_SHARES.map((share) => ({ value: toWeibull(share) })).filter(({ value }) => value >= scale.min && value <= scale.max);
     };
@@ -177,7 +178,7 @@ function draw(figure) {
         maintainAspectRatio: false,
         indexAxis: isRanges(chart) ? "y" : "x",
         interaction: { mode: "nearest", intersect: false, axis: isRanges(chart) ? "y" : "xy" },
-        scales: scales(chart, format),
+        scales: scales(chart, panel, format),
         plugins: {
           legend: { display: false },
           title: { display: panel.title !== "", text: panel.title, align: "start", color: "#1b2733", padding: 6 },

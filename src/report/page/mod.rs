@@ -47,7 +47,9 @@ pub struct Shown {
 #[derive(Serialize)]
 pub struct Drawn {
     json: String,
-    panels: usize,
+    has_panels: bool,
+    /// Whether it needs the whole width of the page.
+    is_wide: bool,
     notes: Vec<String>,
 }
 
@@ -55,7 +57,8 @@ impl Drawn {
     pub fn new(chart: Chart) -> Result<Self> {
         // With no `<` in it, no text of the user's can end the script element.
         let json = serde_json::to_string(&chart).map_err(Error::new)?.replace('<', "\\u003c");
-        Ok(Self { json, panels: chart.panels.len(), notes: chart.notes })
+        let has_panels = chart.panels.len() > 1;
+        Ok(Self { json, has_panels, is_wide: has_panels || chart.labels.len() > 12, notes: chart.notes })
     }
 }
 

@@ -1,0 +1,76 @@
+"""`fleetlife import` of a 1 GB CSV, and `lives`, beside DuckDB. Run as: python benches/files.py [import|lives] [FOLDER]"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import duckdb
+from harness import binary, run, timed
+
+TURBINES = 100
+ROWS = 11_000_000
+SENSORS = ", ".join(f"round(100 * (hash(n, {k}) % 10000) / 10000.0, 2) AS sensor_{k}" for k in range(12))
+STAMP = "TIMESTAMP '2020-01-01' + INTERVAL 10 MINUTE * "
+
+
+def readings(rows: int, is_sorted: bool) -> str:
+    """Ten-minute rows, one turbine after another or else all turbines at each time."""
+    steps = rows // TURBINES
+    unit, step = (f"n // {steps}", f"n % {steps}") if is_sorted else (f"n % {TURBINES}", f"n // {TURBINES}")
+    return f"SELECT printf('T%02d', {unit}) AS turbine, {STAMP} ({step}) AS time, {SENSORS} FROM range({rows}) t(n)"
+
+
+def process(command: list[str]) -> str:
+    """Wall time and peak memory of one process."""
+    timer = ["/usr/bin/time", "-f", "%M", *command]
+    seconds, done = timed(lambda: subprocess.run(timer, capture_output=True, text=True, check=True))
+    return f"{seconds:.1f} s, {int(done.stderr.splitlines()[-1]) * 1024 / 1e6:.0f} MB"
+
+
+def peer(sql: str) -> list[str]:
+    return [sys.executable, "-c", "import duckdb, sys; duckdb.sql(sys.argv[1])", sql]
+
+
+def bench_import(folder: Path) -> None:
+    ours, theirs = folder / "ours.parquet", folder / "theirs.parquet"
+    for is_sorted in (True, False):
+        csv = folder / ("sorted.csv" if is_sorted else "interleaved.csv")
+        if not csv.exists():
+            duckdb.sql(f"COPY ({readings(ROWS, is_sorted)}) TO '{csv}'")
+        print(f"{csv.name}, {csv.stat().st_size / 1e9:.2f} GB")
+        print("  fleetlife:", process([binary(), "import", str(csv), "--out", str(ours)]))
+        copy = f"COPY (FROM '{csv}' ORDER BY turbine, time) TO '{theirs}' (COMPRESSION zstd)"
+        print("  DuckDB:   ", process(peer(copy)))
+        digest = "SELECT count(*), bit_xor(hash(t)) FROM read_parquet('{}', file_row_number = true) t"
+        assert duckdb.sql(digest.format(ours)).fetchall() == duckdb.sql(digest.format(theirs)).fetchall()
+
+
+def bench_lives(folder: Path) -> None:
+    for rows, events in [(1_000_000, 1_000), (1_000_000, 100_000), (4_000_000, 400_000)]:
+        minutes = rows // TURBINES * 10
+        when = f"TIMESTAMP '2020-01-01' + INTERVAL 1 MINUTE * (hash(n) % {minutes})::INT"
+        log = f"SELECT DISTINCT printf('T%02d', n % {TURBINES}) AS turbine, {when} AS time FROM range({events}) t(n)"
+        duckdb.sql(
+            f"COPY (SELECT turbine, time, sensor_0 FROM ({readings(rows, False)})) TO '{folder}/r.parquet'"
+        )
+        duckdb.sql(f"COPY ({log}) TO '{folder}/e.parquet'")
+        source = f"lives('{folder}/r.parquet', '{folder}/e.parquet', unit => turbine, time => time)"
+        ours = run(
+            f"SELECT count(*) FILTER (WHERE failed) AS failures, sum(age), sum(sensor_0) FROM {source}"
+        )
+        # The peer finds only each reading's next event, which is enough to count the failures.
+        joined = f"'{folder}/r.parquet' r ASOF JOIN '{folder}/e.parquet' e ON r.turbine = e.turbine AND r.time <= e.time"
+        seconds, found = timed(
+            duckdb.sql(f"SELECT count(DISTINCT (e.turbine, e.time)) FROM {joined}").fetchall
+        )
+        assert found == [(ours.rows[0]["failures"],)]
+        print(f"{rows} readings, {events} events: {ours.seconds:.2f} s; DuckDB's ASOF join {seconds:.2f} s")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        place = Path(sys.argv[2] if len(sys.argv) > 2 else scratch)
+        for name, bench in [("import", bench_import), ("lives", bench_lives)]:
+            if sys.argv[1:2] in ([], [name]):
+                bench(place)

@@ -4,8 +4,8 @@ mod cli;
 mod error;
 mod import;
 mod output;
-mod serve;
 mod report;
+mod serve;
 mod session;
 mod shell;
 

@@ -15,7 +15,7 @@ DATA = os.environ.get("FLEETLIFE_DATA")
 ODD_JOB = """
 -- @title <img src=x onerror="document.title='run'">
 CREATE VIEW t AS
-SELECT value AS n, to_timestamp_seconds(1700000000 + 600 * value) AS time, 'T' || value % 15 AS unit,
+SELECT value AS n, to_timestamp_seconds(1700000000 + 600 * value) AS time, 'T' || (value % 15) AS unit,
        CASE WHEN value % 1000 <> 7 THEN 2 + sin(value / 500.0) END AS y FROM range(30000);
 -- @chart line x=time y=y series=unit rule=2.5 log
 -- @chart histogram x=y series=unit stacked

@@ -30,6 +30,11 @@ fn is_word(text: &str) -> bool {
     !text.is_empty() && !is_missing_word(text) && !is_value(text)
 }
 
+fn is_unit(text: &str) -> bool {
+    text.starts_with(['[', '(']) && text.ends_with([']', ')'])
+        || UNITS.split_whitespace().any(|unit| unit == text.to_lowercase())
+}
+
 /// T01 and T17 have one shape.
 fn shape(text: &str) -> String {
     text.split(|c: char| c.is_ascii_digit()).filter(|part| !part.is_empty()).collect::<Vec<_>>().join("9")
@@ -76,11 +81,8 @@ impl Row {
     }
 
     fn is_units(&self) -> bool {
-        let is_unit = |cell: &&str| {
-            cell.starts_with(['[', '(']) && cell.ends_with([']', ')'])
-                || UNITS.split_whitespace().any(|unit| unit == cell.to_lowercase())
-        };
-        2 * self.filled().filter(is_unit).count() >= self.filled().count() && !self.filled().any(is_value)
+        2 * self.filled().filter(|cell| is_unit(cell)).count() > self.filled().count()
+            && !self.filled().any(is_value)
     }
 }
 
@@ -138,6 +140,12 @@ impl<'a> Body<'a> {
         let is_full = 5 * filled >= 3 * self.usual.len();
         let (words, values) = self.tally(row);
         is_full && (self.echoes(row) || words == 0 && values > 0 && !row.has_years())
+    }
+
+    /// A row of units has nothing where the others name their turbine, as `North,-,-` does.
+    fn is_units(&self, row: &Row) -> bool {
+        let mut texts = (0..self.width).filter(|at| !self.typed.contains(at)).map(|at| row.cell(at));
+        !self.typed.is_empty() && row.is_units() && texts.all(|cell| cell.is_empty() || is_unit(cell))
     }
 
     /// Whether a row is long enough to name the columns.
@@ -223,7 +231,7 @@ pub fn detect(all: &[Row], layout: &mut Layout) -> Result<()> {
     let last_header = header.map(|header| found.map_or(header.line, |found| found.line.max(header.line)));
     let after = rows.iter().filter(|row| row.line > last_header.unwrap_or(0));
     let is_preamble = |row: &&&Row| match header {
-        Some(_) => !body.typed.is_empty() && row.is_units() && !body.is_data(row),
+        Some(_) => body.is_units(row) && !body.is_data(row),
         None => options.header.is_none() && !body.spans(row) && body.tally(row).1 == 0,
     };
     let preamble_end = after.take_while(is_preamble).last().map(|row| row.line).or(last_header);

@@ -118,6 +118,7 @@ fn a_header_is_told_from_data() {
         ("unit,kw\nNorth,\nSouth,5\n", &[], "unit,kw / North, / South,5"),
         ("#id,kw\n#A1,5\n#A2,6\n", &[], "id,kw / #A1,5 / #A2,6"),
         ("Site:,North\nday,kw\n2024-01-01,5\n", &[], "day,kw / 2024-01-01,5"),
+        ("unit,a,b\nNorth,-,-\nSouth,5,6\n", &[], "unit,a,b / North,, / South,5,6"),
         ("#,kw\n#1,5\n#2,6\n", &[], "#,kw / #1,5 / #2,6"),
         (",kw,kw\n0,5,6\n", &[], "column_1,kw,kw_2 / 0,5,6"),
         ("kw\n1,5\n2,25\n", &[], "kw / 1.5 / 2.25"),
@@ -303,7 +304,7 @@ fn real_exports_read_without_options() {
         export("turkey_T1_head.csv", turkey),
         json!({"n": 1922, "last": "2018-01-14T11:50:00", "winds": 1922})
     );
-    let turbofan = "SELECT count(*) AS n, max(column_2) AS cycles, first_value(column_26) AS first FROM t";
+    let turbofan = "SELECT count(*) AS n, max(column_2) AS cycles, first_value(column_26 ORDER BY column_1, column_2) AS first FROM t";
     assert_eq!(export("train_FD001_head.txt", turbofan), json!({"n": 400, "cycles": 208, "first": 23.419}));
     let known = format!(
         "SELECT count(*) AS n FROM t JOIN '{}' USING (turbine_id, component, timestamp, remarks)",
@@ -317,14 +318,16 @@ fn real_exports_read_without_options() {
 #[test]
 #[ignore = "needs public data"]
 fn the_danish_register_needs_only_its_sheet() {
-    let sql = "SELECT count(*) AS n, count(DISTINCT \"Møllenummer (GSRN)\") AS ids, first_value(\"Møllenummer (GSRN)\") AS id,
-                      first_value(\"Dato for oprindelig nettilslutning\") AS day FROM t";
-    assert_eq!(
-        export("anlaeg.xlsx?sheet=1", sql),
-        json!({"n": 6296, "ids": 6296, "id": "571313174000804817", "day": "2014-12-18"})
-    );
-    assert_eq!(
-        export("anlaeg.xlsx?sheet=2", sql),
-        json!({"n": 3444, "ids": 3444, "id": "570714700000008788", "day": "1990-01-01"})
-    );
+    for (sheet, turbines, id, day) in
+        [(1, 6296, "571313174000804817", "2014-12-18"), (2, 3444, "570714700000008788", "1990-01-01")]
+    {
+        let sql = format!(
+            "SELECT count(*) AS n, count(DISTINCT id) AS ids, min(day) FILTER (WHERE id = '{id}') AS day
+             FROM (SELECT \"Møllenummer (GSRN)\" AS id, \"Dato for oprindelig nettilslutning\" AS day FROM t)"
+        );
+        assert_eq!(
+            export(&format!("anlaeg.xlsx?sheet={sheet}"), &sql),
+            json!({"n": turbines, "ids": turbines, "day": day})
+        );
+    }
 }

@@ -3,7 +3,9 @@
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import duckdb
 from harness import binary, run, timed
@@ -28,6 +30,10 @@ def process(command: list[str]) -> str:
     return f"{seconds:.1f} s, {int(done.stderr.splitlines()[-1]) * 1024 / 1e6:.0f} MB"
 
 
+def fetch(sql: str) -> list[Any]:
+    return list(duckdb.execute(sql).fetchall())
+
+
 def peer(sql: str) -> list[str]:
     return [sys.executable, "-c", "import duckdb, sys; duckdb.sql(sys.argv[1])", sql]
 
@@ -43,7 +49,7 @@ def bench_import(folder: Path) -> None:
         copy = f"COPY (FROM '{csv}' ORDER BY turbine, time) TO '{theirs}' (COMPRESSION zstd)"
         print("  DuckDB:   ", process(peer(copy)))
         digest = "SELECT count(*), bit_xor(hash(t)) FROM read_parquet('{}', file_row_number = true) t"
-        assert duckdb.sql(digest.format(ours)).fetchall() == duckdb.sql(digest.format(theirs)).fetchall()
+        assert fetch(digest.format(ours)) == fetch(digest.format(theirs))
 
 
 def bench_lives(folder: Path) -> None:
@@ -61,9 +67,7 @@ def bench_lives(folder: Path) -> None:
         )
         # The peer finds only each reading's next event, which is enough to count the failures.
         joined = f"'{folder}/r.parquet' r ASOF JOIN '{folder}/e.parquet' e ON r.turbine = e.turbine AND r.time <= e.time"
-        seconds, found = timed(
-            duckdb.sql(f"SELECT count(DISTINCT (e.turbine, e.time)) FROM {joined}").fetchall
-        )
+        seconds, found = timed(partial(fetch, f"SELECT count(DISTINCT (e.turbine, e.time)) FROM {joined}"))
         assert found == [(ours.rows[0]["failures"],)]
         print(f"{rows} readings, {events} events: {ours.seconds:.2f} s; DuckDB's ASOF join {seconds:.2f} s")
 

@@ -35,7 +35,9 @@ impl Labels {
         let heads =
             take(column, &UInt64Array::from_iter_values(runs.iter().map(|run| run.start as u64)), None)?;
         let (ranks, firsts) = match heads.as_primitive_opt::<Int64Type>() {
-            Some(numbers) => rank(numbers.values().iter().copied()),
+            Some(numbers) => {
+                rank_dense(numbers.values()).unwrap_or_else(|| rank(numbers.values().iter().copied()))
+            }
             None => {
                 let converter = RowConverter::new(vec![SortField::new(column.data_type().clone())])?;
                 rank(converter.convert_columns(std::slice::from_ref(&heads))?.iter())
@@ -71,6 +73,20 @@ fn rank<K: Copy + Hash + Ord>(keys: impl Iterator<Item = K>) -> (Vec<u32>, Vec<u
     distinct.iter().zip(0..).for_each(|(&(.., number), rank)| ranks[number as usize] = rank);
     places.iter_mut().for_each(|place| *place = ranks[*place as usize]);
     (places, distinct.into_iter().map(|(_, first, _)| first).collect())
+}
+
+/// As [`rank`], without hashing or sorting; `None` if the numbers lie far apart.
+fn rank_dense(numbers: &[i64]) -> Option<(Vec<u32>, Vec<u32>)> {
+    let least = *numbers.iter().min()?;
+    let span = Some(numbers.iter().max()?.abs_diff(least)).filter(|&span| span < 4 * numbers.len() as u64)?;
+    let (mut table, mut firsts) = (vec![u32::MAX; span as usize + 1], Vec::new());
+    let place = |number: &i64| number.abs_diff(least) as usize;
+    numbers.iter().enumerate().rev().for_each(|(at, number)| table[place(number)] = at as u32);
+    for entry in table.iter_mut().filter(|first| **first != u32::MAX) {
+        firsts.push(*entry);
+        *entry = firsts.len() as u32 - 1;
+    }
+    Some((numbers.iter().map(|number| table[place(number)]).collect(), firsts))
 }
 
 /// The runs of rows over which all columns stay the same.

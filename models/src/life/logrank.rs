@@ -3,7 +3,7 @@
 use nalgebra::{DMatrix, DVector};
 
 use super::observed_rows;
-use super::risk_sets::RiskSets;
+use super::risk_sets::{RiskSet, RiskSets};
 use crate::data::LifeData;
 use crate::features::independent_columns;
 use crate::numeric::{chi_squared_tail, covariance, simd};
@@ -37,7 +37,7 @@ pub fn test(data: &LifeData, groups: &[u32], strata: Option<&[u32]>, job: &Job) 
     let all = RiskSets::new(data, &observed_rows(data, job), strata);
     let weights = all.gather(|row| data.weight_of(row));
     let group = |member: usize| groups[all.members[member].row as usize] as usize;
-    let running = all.running(|member| weights[member]);
+    let totals = all.totals(|member| weights[member]);
 
     // With n_g of n at risk and d failures, a set adds d n_g / n to a group's expected failures, and
     // a (n n_g [g = h] - n_g n_h) to the covariance, where a = d (n - d) / ((n - 1) n²). A step that
@@ -46,13 +46,13 @@ pub fn test(data: &LifeData, groups: &[u32], strata: Option<&[u32]>, job: &Job) 
     let mut products = DMatrix::zeros(count, count);
     for spell in &all.spells {
         let (sets, mut sums) = (&all.sets[spell.sets.clone()], [0.0; 3]);
-        let accumulate = |set: &super::risk_sets::RiskSet| {
-            let (n, d) = (set.total(&running), weights[set.failures.clone()].iter().sum::<f64>());
+        let accumulate = |(set, &n): (&RiskSet, &f64)| {
+            let d: f64 = weights[set.failures.clone()].iter().sum();
             let a = d * (n - d) / ((n - 1.0).max(1.0) * n * n);
             sums = [sums[0] + d / n, sums[1] + a * n, sums[2] + a];
             sums
         };
-        let sums: Vec<[f64; 3]> = sets.iter().map(accumulate).collect();
+        let sums: Vec<[f64; 3]> = sets.iter().zip(&totals[spell.sets.clone()]).map(accumulate).collect();
         let (mut at_risk, mut done) = (vec![0.0; count], spell.steps.start);
         for (set, &[hazard, a_n, a]) in sets.iter().zip(&sums).rev() {
             job.check()?;

@@ -132,27 +132,44 @@ impl RiskSets {
         self.members.iter().map(|member| value(member.row as usize)).collect()
     }
 
-    /// The sum of `value` over the members that are in after each step. [`RiskSet::total`] reads it.
-    pub fn running(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
-        let mut running = Vec::with_capacity(self.steps.len());
-        for spell in &self.spells {
-            let mut sum = Sum::default();
-            running.extend(self.steps[spell.steps.clone()].iter().map(|step| {
-                sum.add(f64::from(step.sign) * value(step.member as usize));
-                sum.value()
-            }));
+    /// Visits the sets from last to first, with the sums of each member's `values` over the set's
+    /// survivors and over its failures.
+    pub fn sums<const N: usize>(
+        &self,
+        values: impl Fn(usize) -> [f64; N],
+        mut visit: impl FnMut(&RiskSet, [f64; N], [f64; N]),
+    ) {
+        for spell in self.spells.iter().rev() {
+            let (mut sums, mut done) = ([Sum::default(); N], spell.steps.start);
+            for set in self.sets[spell.sets.clone()].iter().rev() {
+                for step in &self.steps[done..set.reached - set.failures.len()] {
+                    let values = values(step.member as usize);
+                    (0..N).for_each(|at| sums[at].add(f64::from(step.sign) * values[at]));
+                }
+                let (survivors, mut failures) = (sums.map(Sum::value), [0.0; N]);
+                for member in set.failures.clone() {
+                    let values = values(member);
+                    for at in 0..N {
+                        sums[at].add(values[at]);
+                        failures[at] += values[at];
+                    }
+                }
+                visit(set, survivors, failures);
+                done = set.reached;
+            }
         }
-        running
+    }
+
+    /// The sum of each member's `value` over each set.
+    pub fn totals(&self, value: impl Fn(usize) -> f64) -> Vec<f64> {
+        let mut totals = Vec::with_capacity(self.sets.len());
+        self.sums(|member| [value(member)], |_, [survivors], [failures]| totals.push(survivors + failures));
+        totals.reverse();
+        totals
     }
 
     pub fn has_late_entry(&self) -> bool {
         self.steps.len() > self.members.len()
-    }
-}
-
-impl RiskSet {
-    pub fn total(&self, running: &[f64]) -> f64 {
-        running[self.reached - 1]
     }
 }
 
@@ -194,7 +211,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn running_sums_agree_with_the_definition_of_a_risk_set() {
+    fn sums_agree_with_the_definition_of_a_risk_set() {
         for seed in 0..200 {
             let mut rng = crate::simulate::rng(seed, 0);
             let entry: Vec<f64> = (0..20).map(|_| f64::from(rng.random_range(0..12))).collect();
@@ -206,14 +223,11 @@ mod tests {
             let all = RiskSets::new(&data, &(0..20).collect::<Vec<_>>(), Some(&strata));
             // Each row is a bit, so equal sums are equal sets.
             let bits = all.gather(|row| f64::from(1 << row));
-            let running = all.running(|member| bits[member]);
-            for (set, &time) in all.sets.iter().zip(&all.times) {
+            let totals = all.totals(|member| bits[member]);
+            for ((set, &time), total) in all.sets.iter().zip(&all.times).zip(totals) {
                 let is_in =
                     |&row: &usize| strata[row] == set.stratum && entry[row] < time && time <= duration[row];
-                assert_eq!(
-                    set.total(&running),
-                    (0..20).filter(is_in).map(|row| f64::from(1 << row)).sum::<f64>()
-                );
+                assert_eq!(total, (0..20).filter(is_in).map(|row| f64::from(1 << row)).sum::<f64>());
             }
             let failures: usize = all.sets.iter().map(|set| set.failures.len()).sum();
             assert_eq!(failures, failed.iter().filter(|&&failed| failed).count());

@@ -1,5 +1,7 @@
 //! Fits the Cox model.
 
+use std::sync::atomic::Ordering;
+
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
@@ -8,7 +10,7 @@ use super::{Baseline, CoxModel, Options, proportionality};
 use crate::data::LifeData;
 use crate::features::{Design, Encoder, Features, independent_columns};
 use crate::life::observed_rows;
-use crate::life::risk_sets::RiskSets;
+use crate::life::risk_sets::{RiskSets, Spell};
 use crate::model::{Fitted, Report, Term};
 use crate::numeric::newton::{self, Minimum};
 use crate::numeric::{chi_squared_tail, covariance, simd};
@@ -49,14 +51,18 @@ pub fn fit(data: &LifeData, features: Features, options: &Options, job: &Job) ->
         .zip(varying)
         .map(|(column, at)| scale(&risk_sets, &column, at))
         .unzip::<_, _, _, Vec<_>>();
-    let null_log_likelihood = drop_uninformative(&mut partial, &mut scalings, &names, options, job);
+    let (null_log_likelihood, null) = drop_uninformative(&mut partial, &mut scalings, &names, options, job);
     let ridge = |scaling: &Scaling| {
         let size = if options.standardises { deviations[scaling.feature] } else { 1.0 };
         options.l2 / unit * (size / scaling.span).powi(2)
     };
     partial.ridge = DVector::from_iterator(scalings.len(), scalings.iter().map(ridge));
-    let is_hopeless = |now: &Minimum| now.iterations > MAX_STEPS || partial.overflows.get() > MAX_OVERFLOWS;
-    let minimum = newton::minimize_until(&partial, &vec![0.0; scalings.len()], job, is_hopeless)?;
+    let start = vec![0.0; scalings.len()];
+    partial.at_zero = Some(partial.penalised(&start, null_log_likelihood, &null));
+    let is_hopeless = |now: &Minimum| {
+        now.iterations > MAX_STEPS || partial.overflows.load(Ordering::Relaxed) > MAX_OVERFLOWS
+    };
+    let minimum = newton::minimize_until(&partial, &start, job, is_hopeless)?;
 
     let risks = partial.risks(&minimum.at);
     let risk_set_means = partial.means(&risks);
@@ -124,7 +130,7 @@ fn describe(design: &Design, data: &LifeData, rows: &[usize]) -> (Vec<f64>, Vec<
 /// A shift within a spell changes nothing, so each is centred on its own failures.
 fn scale(risk_sets: &RiskSets, column: &[f64], feature: usize) -> (Vec<f64>, Scaling) {
     let mut values = risk_sets.gather(|row| column[row]);
-    let centre = |spell: &crate::life::risk_sets::Spell| {
+    let centre = |spell: &Spell| {
         let (values, members) =
             (&mut values[spell.members.clone()], &risk_sets.members[spell.members.clone()]);
         let (origin, mut sum, mut count) = (values[0], 0.0, 0.0);
@@ -145,22 +151,23 @@ fn scale(risk_sets: &RiskSets, column: &[f64], feature: usize) -> (Vec<f64>, Sca
     (values, Scaling { feature, centres, span })
 }
 
-/// Drops the columns on which the risk sets hold no information. Returns the log-likelihood at slopes of 0.
+/// Drops the columns on which the risk sets hold no information. Returns the log-likelihood
+/// and its derivatives at slopes of 0.
 fn drop_uninformative(
     partial: &mut Partial,
     scalings: &mut Vec<Scaling>,
     names: &[String],
     options: &Options,
     job: &Job,
-) -> f64 {
+) -> (f64, Moments) {
     let risks = partial.risks(&vec![0.0; scalings.len()]);
-    let Moments { mut information, squares, .. } = partial.moments(&risks, &partial.means(&risks), |_| 1.0);
-    if options.l2 > 0.0 {
-        information = DMatrix::from_diagonal(&information.diagonal());
-    }
-    for (at, _) in
-        independent_columns(information, &squares).into_iter().enumerate().rev().filter(|(_, kept)| !kept)
-    {
+    let Moments { score, information, squares } = partial.moments(&risks, &partial.means(&risks), |_| 1.0);
+    // Under a ridge, collinear columns stay.
+    let tested =
+        if options.l2 > 0.0 { DMatrix::from_diagonal(&information.diagonal()) } else { information.clone() };
+    let is_kept = independent_columns(tested, &squares);
+    let (kept, dropped): (Vec<usize>, Vec<usize>) = (0..is_kept.len()).partition(|&at| is_kept[at]);
+    for at in dropped.into_iter().rev() {
         partial.columns.remove(at);
         job.warn(format!(
             "feature '{}' is constant, or collinear with earlier features, among the lives that are at risk \
@@ -168,7 +175,11 @@ fn drop_uninformative(
             names[scalings.remove(at).feature]
         ));
     }
-    risks.log_likelihood
+    let information = information.select_rows(&kept).select_columns(&kept);
+    (
+        risks.log_likelihood,
+        Moments { score: score.select_rows(&kept), information, squares: squares.select_rows(&kept) },
+    )
 }
 
 /// The inverse of the penalised information, if the search ended at a finite maximum.
@@ -179,7 +190,7 @@ fn checked_inverse(
     moments: &Moments,
     names: &[&str],
 ) -> Result<DMatrix<f64>> {
-    let derivatives = partial.penalised(&minimum.at, risks, moments);
+    let derivatives = partial.penalised(&minimum.at, risks.log_likelihood, moments);
     let is_settled = derivatives.step().is_some_and(|(step, _)| step.iter().all(|step| step.abs() < 0.01));
     // On the way to infinity the information fades until rounding hides it, and with it the next step.
     let is_clear =
@@ -190,14 +201,13 @@ fn checked_inverse(
         return Ok(inverse);
     }
     let furthest = names.iter().zip(&minimum.at).max_by(|a, b| a.1.abs().total_cmp(&b.1.abs()));
-    let is_too_wide = risks.log_likelihood.is_nan();
     Err(Error::no_fit(match furthest {
-        Some((name, slope)) if slope.abs() > 5.0 && !is_too_wide => format!(
+        Some((name, slope)) if slope.abs() > 5.0 => format!(
             "feature '{name}' has no finite coefficient: alone or with others it separates the failures from the \
              lives that outlast them, or it has extreme outliers; leave it out, merge rare levels, or add a ridge \
              with l2 => 1"
         ),
-        _ if is_too_wide => "the weights differ too widely to compute with".to_owned(),
+        _ if risks.log_likelihood.is_nan() => "the weights differ too widely to compute with".to_owned(),
         _ => "the features are too nearly collinear; leave some out, or add a ridge with l2 => 1".to_owned(),
     }))
 }

@@ -3,35 +3,29 @@
 //! There is one term for each failure. Under Efron's rule the k-th of d tied failures faces a risk
 //! set in which all d have lost k / d of their weight.
 
-use std::cell::Cell;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use super::Ties;
 use crate::Job;
-use crate::life::risk_sets::{RiskSets, Sum};
+use crate::life::risk_sets::{RiskSets, Spell, Sum};
 use crate::numeric::newton::{Derivatives, Objective};
-use crate::numeric::{gram, simd};
+use crate::numeric::{gram, reduce, simd};
 
 pub struct Term {
     pub set: u32,
     pub member: u32,
-    /// The places in a running sum of the whole risk set, and of its survivors.
-    all: u32,
-    survivors: u32,
     /// k / d, or 0 under Breslow's rule.
     gone: f64,
     /// The mean weight of the tied failures.
     pub weight: f64,
 }
 
-impl Term {
-    fn read(&self, running: &[f64]) -> f64 {
-        let survivors = running.get(self.survivors as usize).unwrap_or(&0.0);
-        (1.0 - self.gone) * running[self.all as usize] + self.gone * survivors
-    }
-}
+/// Columns whose means are taken in one walk through the risk sets.
+const TOGETHER: usize = 4;
 
 /// The negative log partial likelihood, plus the ridge.
 pub struct Partial<'a> {
@@ -43,7 +37,9 @@ pub struct Partial<'a> {
     /// The penalty is Σ ridge slope² / 2.
     pub ridge: DVector<f64>,
     /// How often the risks differed too widely to compute with.
-    pub overflows: Cell<usize>,
+    pub overflows: AtomicUsize,
+    /// The derivatives at slopes of 0, if they are known already.
+    pub at_zero: Option<Derivatives>,
     job: &'a Job<'a>,
 }
 
@@ -71,32 +67,34 @@ impl<'a> Partial<'a> {
     /// It starts without columns.
     pub fn new(risk_sets: &'a RiskSets, weights: Vec<f64>, ties: Ties, job: &'a Job) -> Self {
         let mut terms = Vec::with_capacity(risk_sets.sets.len());
-        for spell in &risk_sets.spells {
-            for at in spell.sets.clone() {
-                let set = &risk_sets.sets[at];
-                let (count, all) = (set.failures.len(), set.reached - 1);
-                let survivors =
-                    if set.reached - count == spell.steps.start { u32::MAX } else { (all - count) as u32 };
-                let weight = weights[set.failures.clone()].iter().sum::<f64>() / count as f64;
-                terms.extend(set.failures.clone().enumerate().map(|(k, member)| Term {
-                    set: at as u32,
-                    member: member as u32,
-                    all: all as u32,
-                    survivors,
-                    gone: if ties == Ties::Efron { k as f64 / count as f64 } else { 0.0 },
-                    weight,
-                }));
+        for (at, set) in risk_sets.sets.iter().enumerate() {
+            let count = set.failures.len() as f64;
+            let weight = weights[set.failures.clone()].iter().sum::<f64>() / count;
+            terms.extend(set.failures.clone().enumerate().map(|(k, member)| Term {
+                set: at as u32,
+                member: member as u32,
+                gone: if ties == Ties::Efron { k as f64 / count } else { 0.0 },
+                weight,
+            }));
+        }
+        let (columns, ridge) = (Vec::new(), DVector::zeros(0));
+        Self { risk_sets, terms, weights, columns, ridge, at_zero: None, overflows: AtomicUsize::new(0), job }
+    }
+
+    /// Visits the terms from last to first, with the sums of each member's `values` over those it faces.
+    fn faced<const N: usize>(
+        &self,
+        values: impl Fn(usize) -> [f64; N],
+        mut visit: impl FnMut(usize, [f64; N]),
+    ) {
+        let mut term = self.terms.len();
+        self.risk_sets.sums(values, |set, survivors, failures| {
+            for _ in set.failures.clone() {
+                term -= 1;
+                let left = 1.0 - self.terms[term].gone;
+                visit(term, std::array::from_fn(|at| survivors[at] + left * failures[at]));
             }
-        }
-        Self {
-            risk_sets,
-            terms,
-            weights,
-            columns: Vec::new(),
-            ridge: DVector::zeros(0),
-            overflows: Cell::new(0),
-            job,
-        }
+        });
     }
 
     fn slices(&self) -> Vec<&[f64]> {
@@ -107,7 +105,7 @@ impl<'a> Partial<'a> {
         let (mut scores, columns) = (vec![0.0; self.weights.len()], self.slices());
         let linear = |(at, part): (usize, &mut [f64])| simd::linear(part, 0.0, slopes, &columns, at * 4096);
         scores.par_chunks_mut(4096).enumerate().for_each(linear);
-        let shift = |spell: &crate::life::risk_sets::Spell| {
+        let shift = |spell: &Spell| {
             let logs = &mut scores[spell.members.clone()];
             let top = simd::range(logs).1;
             logs.iter_mut().for_each(|log| *log -= top);
@@ -120,35 +118,48 @@ impl<'a> Partial<'a> {
             .for_each(|term| sum.add(self.weights[term.member as usize] * scores[term.member as usize]));
         simd::exp_in_place(&mut scores);
         scores.iter_mut().zip(&self.weights).for_each(|(score, weight)| *score *= weight);
-        let running = self.risk_sets.running(|member| scores[member]);
-        let totals: Vec<f64> = self.terms.iter().map(|term| term.read(&running)).collect();
-        self.terms.iter().zip(&totals).for_each(|(term, total)| sum.add(-term.weight * total.ln()));
+        let mut totals = vec![0.0; self.terms.len()];
+        self.faced(|member| [scores[member]], |term, [total]| totals[term] = total);
+        let logs = |terms: Range<usize>| terms.map(|at| self.terms[at].weight * totals[at].ln()).sum::<f64>();
+        sum.add(-reduce(0..totals.len(), 1024, &logs, &|a, b| a + b));
         // What is left when late entrants are taken out of a sum is exact to about 1e-30 of them.
         let least = if self.risk_sets.has_late_entry() { 1e-22 } else { 1e-290 };
         let is_sound = simd::range(&totals).0 > least;
-        self.overflows.set(self.overflows.get() + usize::from(!is_sound));
+        self.overflows.fetch_add(usize::from(!is_sound), Ordering::Relaxed);
         Risks { shifts, scores, totals, log_likelihood: if is_sound { sum.value() } else { f64::NAN } }
     }
 
     /// For each column and term, the mean over the risk set, weighted by the scores.
     pub fn means(&self, risks: &Risks) -> Vec<Vec<f64>> {
-        let (risk_sets, terms) = (self.risk_sets, &self.terms);
-        let means = |column: &Vec<f64>| {
-            let running = risk_sets.running(|member| risks.scores[member] * column[member]);
-            terms.iter().zip(&risks.totals).map(|(term, total)| term.read(&running) / total).collect()
+        let means = |columns: &[Vec<f64>]| {
+            let mut means: Vec<Vec<f64>> = columns.iter().map(|_| vec![0.0; self.terms.len()]).collect();
+            // Past the last column, repeat it; those sums are dropped.
+            let columns: [&[f64]; TOGETHER] =
+                std::array::from_fn(|at| &columns[at.min(columns.len() - 1)][..]);
+            let values = |member: usize| std::array::from_fn(|at| risks.scores[member] * columns[at][member]);
+            self.faced::<TOGETHER>(values, |term, sums| {
+                let share = 1.0 / risks.totals[term];
+                means.iter_mut().zip(sums).for_each(|(means, sum)| means[term] = sum * share);
+            });
+            means
         };
-        self.columns.par_iter().map(means).collect()
+        self.columns.par_chunks(TOGETHER).flat_map_iter(means).collect()
     }
 
     /// The derivatives in slopes that are multiplied by `factor` of each term's risk set.
     pub fn moments(&self, risks: &Risks, means: &[Vec<f64>], factor: impl Fn(usize) -> f64) -> Moments {
         let factors: Vec<f64> = self.terms.iter().map(|term| factor(term.set as usize)).collect();
-        let mut expected = expected(self.risk_sets, &self.terms, risks, &factors);
-        let weights: Vec<f64> =
-            self.terms.iter().zip(&factors).map(|(term, factor)| term.weight * factor).collect();
-        let means: Vec<&[f64]> = means.iter().map(Vec::as_slice).collect();
-        let second = gram(&self.slices(), &expected);
-        let (squares, information) = (second.diagonal(), second - gram(&means, &weights));
+        let of_members = || {
+            let expected = expected(self.risk_sets, &self.terms, risks, &factors);
+            (gram(&self.slices(), &expected), expected)
+        };
+        let of_means = || {
+            let weights: Vec<f64> =
+                self.terms.iter().zip(&factors).map(|(term, factor)| term.weight * factor).collect();
+            gram(&means.iter().map(Vec::as_slice).collect::<Vec<_>>(), &weights)
+        };
+        let ((second, mut expected), of_means) = rayon::join(of_members, of_means);
+        let (squares, information) = (second.diagonal(), second - of_means);
         for (term, factor) in self.terms.iter().zip(&factors) {
             expected[term.member as usize] -= self.weights[term.member as usize] * factor;
         }
@@ -191,9 +202,9 @@ impl<'a> Partial<'a> {
     }
 
     /// Adds the ridge to the derivatives of the log-likelihood.
-    pub fn penalised(&self, slopes: &[f64], risks: &Risks, moments: &Moments) -> Derivatives {
+    pub fn penalised(&self, slopes: &[f64], log_likelihood: f64, moments: &Moments) -> Derivatives {
         Derivatives {
-            value: self.penalty(slopes) - risks.log_likelihood,
+            value: self.penalty(slopes) - log_likelihood,
             gradient: self.ridge.component_mul(&DVector::from_column_slice(slopes)) - &moments.score,
             hessian: &moments.information + DMatrix::from_diagonal(&self.ridge),
         }
@@ -227,11 +238,14 @@ fn expected(risk_sets: &RiskSets, terms: &[Term], risks: &Risks, factors: &[f64]
 
 impl Objective for Partial<'_> {
     fn derivatives(&self, at: &[f64]) -> Derivatives {
+        if let Some(known) = self.at_zero.as_ref().filter(|_| at.iter().all(|&slope| slope == 0.0)) {
+            return known.clone();
+        }
         let risks = self.risks(at);
         if risks.log_likelihood.is_nan() || self.job.check().is_err() {
             return Derivatives { value: f64::NAN, ..Derivatives::zeros(at.len()) };
         }
-        self.penalised(at, &risks, &self.moments(&risks, &self.means(&risks), |_| 1.0))
+        self.penalised(at, risks.log_likelihood, &self.moments(&risks, &self.means(&risks), |_| 1.0))
     }
 
     fn value(&self, at: &[f64]) -> f64 {

@@ -4,20 +4,20 @@ use nalgebra::DMatrix;
 
 use super::Test;
 use super::partial::{Partial, Risks};
-use crate::life::risk_sets::{RiskSets, count_until};
+use crate::life::risk_sets::{RiskSet, RiskSets, count_until};
 use crate::numeric::{chi_squared_tail, covariance};
 
 /// Each set's time, as the share that has failed before it by the unweighted Kaplan-Meier curve of all
 /// strata, less the failures' mean. `pooled` are the sets without strata, if there are strata.
 pub fn clock(risk_sets: &RiskSets, pooled: Option<&RiskSets>) -> Vec<f64> {
     let all = pooled.unwrap_or(risk_sets);
-    let (running, mut survival) = (all.running(|_| 1.0), 1.0);
-    let share = |set: &crate::life::risk_sets::RiskSet| {
+    let mut survival = 1.0;
+    let share = |(set, at_risk): (&RiskSet, f64)| {
         let before = 1.0 - survival;
-        survival *= 1.0 - set.failures.len() as f64 / set.total(&running);
+        survival *= 1.0 - set.failures.len() as f64 / at_risk;
         before
     };
-    let mut clock: Vec<f64> = all.sets.iter().map(share).collect();
+    let mut clock: Vec<f64> = all.sets.iter().zip(all.totals(|_| 1.0)).map(share).collect();
     if pooled.is_some() {
         clock = risk_sets.times.iter().map(|&time| clock[count_until(&all.times, time).max(1) - 1]).collect();
     }
@@ -42,8 +42,10 @@ pub fn test(
     clock: &[f64],
     unit: f64,
 ) -> Statistics {
-    let drift = partial.moments(risks, means, |set| clock[set]);
-    let squared = partial.moments(risks, means, |set| clock[set] * clock[set]);
+    let (drift, squared) = rayon::join(
+        || partial.moments(risks, means, |set| clock[set]),
+        || partial.moments(risks, means, |set| clock[set] * clock[set]),
+    );
     // What is known of the drifts once the slopes have been estimated.
     let left = squared.information + DMatrix::from_diagonal(&partial.ridge)
         - &drift.information * inverse * &drift.information;

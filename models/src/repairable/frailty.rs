@@ -170,14 +170,12 @@ struct Solution {
 
 fn solve(fleet: &Fleet, log_age: f64, options: &Options, job: &Job) -> Result<Solution> {
     let likelihood = Likelihood::new(fleet);
-    let peaks = || -> Result<(Peak, Result<Peak>)> {
+    let peaks = || -> Result<(Peak, Peak)> {
         fleet.check_separation(&fleet.failures, job)?;
-        let classical = likelihood.classical(job)?;
-        let gamma = likelihood.gamma(&classical, job);
-        Ok((classical, gamma))
+        likelihood.both(job)
     };
-    let test = |peaks: &Result<(Peak, Result<Peak>)>| match peaks {
-        Ok((classical, Ok(gamma))) if fleet.len() > 1 => gamma.test_against(classical),
+    let test = |peaks: &Result<(Peak, Peak)>| match peaks {
+        Ok((classical, gamma)) if fleet.len() > 1 => gamma.test_against(classical),
         _ => (f64::NAN, f64::NAN),
     };
     let solution = if options.method == Method::Nonparametric {
@@ -194,7 +192,7 @@ fn solve(fleet: &Fleet, log_age: f64, options: &Options, job: &Job) -> Result<So
         let peaks = peaks();
         let (test, (classical, gamma)) = (test(&peaks), peaks?);
         let has_frailty = options.method == Method::Gamma;
-        let peak = if has_frailty { gamma? } else { classical };
+        let peak = if has_frailty { gamma } else { classical }.finite()?;
         let estimate = peak.estimate();
         let parameters = estimate.at.len() + usize::from(has_frailty);
         let report = Report::new(
@@ -250,9 +248,9 @@ fn refit(fleet: &Fleet, options: &Options, job: &Job) -> Result<Estimate> {
     }
     fleet.check_separation(&fleet.failures, job)?;
     let likelihood = Likelihood::new(fleet);
-    let classical = likelihood.classical(job)?;
-    Ok(if options.method == Method::Gamma { likelihood.gamma(&classical, job)? } else { classical }
-        .estimate())
+    let peak =
+        if options.method == Method::Gamma { likelihood.both(job)?.1 } else { likelihood.classical(job)? };
+    Ok(peak.finite()?.estimate())
 }
 
 /// The sample standard deviation; NaN for fewer than two values.

@@ -11,6 +11,10 @@ use crate::{Error, Job, Result};
 const START_VARIANCES: [f64; 3] = [1.0, 0.1, 0.01];
 /// A higher peak must gain this much log-likelihood.
 const LEAST_GAIN: f64 = 1e-8;
+/// A fleet of many times this size starts its searches from the fits to a sample of this size.
+const SAMPLE: usize = 4096;
+/// A sample with this likelihood-ratio statistic leaves no doubt about which peak is the highest.
+const DECISIVE: f64 = 100.0;
 const BLOCK: usize = 1024;
 
 /// The negative log-likelihood in (ln rate, shape, slopes), with ln variance last if there is frailty.
@@ -99,17 +103,42 @@ impl<'a> Likelihood<'a> {
         sum
     }
 
-    /// The fit without frailty.
-    pub fn classical(&self, job: &Job) -> Result<Peak> {
+    /// The fleet's mean rate, at every age and for every unit.
+    fn start(&self) -> Vec<f64> {
         let mut start = vec![0.0; self.totals.len()];
         start[1] = 1.0;
         start[0] = (self.totals[0] / simd::sum(&self.fleet.expected(&start))).ln();
-        let minimum = newton::minimize(self, &start, job)?;
-        self.peak(minimum)
+        start
+    }
+
+    /// The classical fit and the gamma fit.
+    pub fn both(&self, job: &Job) -> Result<(Peak, Peak)> {
+        if self.fleet.len() >= 4 * SAMPLE {
+            let units: Vec<usize> = (0..SAMPLE).map(|at| at * self.fleet.len() / SAMPLE).collect();
+            let sample = self.fleet.choose(&units);
+            let (classical, gamma) = Likelihood::new(&sample).both(job)?;
+            if classical.is_finite && gamma.is_finite && gamma.test_against(&classical).0 > DECISIVE {
+                let refine =
+                    |rough: &Peak| newton::minimize(self, &rough.minimum.at, job).map(|m| self.peak(m));
+                let (classical, gamma) = (refine(&classical)?, refine(&gamma)?);
+                if classical.is_finite && gamma.is_finite && gamma.test_against(&classical).0 > DECISIVE {
+                    return Ok((classical, gamma));
+                }
+            }
+        }
+        let classical = self.classical(job)?;
+        let gamma = self.gamma(&classical, job)?;
+        Ok((classical, gamma))
+    }
+
+    /// The fit without frailty.
+    pub fn classical(&self, job: &Job) -> Result<Peak> {
+        Ok(self.peak(newton::minimize(self, &self.start(), job)?))
     }
 
     /// The fit with a gamma frailty, which is the `classical` one if no positive variance beats that.
-    pub fn gamma(&self, classical: &Peak, job: &Job) -> Result<Peak> {
+    /// It can be finite when that is not: one frail young unit can drive the classical shape to 0.
+    fn gamma(&self, classical: &Peak, job: &Job) -> Result<Peak> {
         let size = self.totals.len();
         let expected = self.fleet.expected(&classical.minimum.at);
         let excess: f64 = expected.iter().zip(&self.fleet.failures).map(|(mu, n)| (n - mu).powi(2) - n).sum();
@@ -122,25 +151,24 @@ impl<'a> Likelihood<'a> {
                     |(at, (a, b)): (usize, (&f64, &f64))| (a - b).abs() < if at == size { 0.3 } else { 0.05 };
                 let nears_best =
                     best.has_frailty && now.at.iter().zip(&best.minimum.at).enumerate().all(is_near);
-                let nears_zero = excess <= 0.0 && now.at[size].exp() * largest < 0.01;
+                let nears_zero = classical.is_finite && excess <= 0.0 && now.at[size].exp() * largest < 0.01;
                 (nears_best || nears_zero) && now.value() >= best.minimum.value()
             };
-            let start: Vec<f64> = best.minimum.at[..size].iter().copied().chain([variance.ln()]).collect();
+            let mut start = if best.is_finite { best.minimum.at[..size].to_vec() } else { self.start() };
+            start.push(variance.ln());
             let minimum = newton::minimize_until(self, &start, job, is_known)?;
             if minimum.value() < best.minimum.value() - LEAST_GAIN - 1e-14 * minimum.value().abs() {
-                best = self.peak(minimum)?;
+                best = self.peak(minimum);
             }
         }
         Ok(best)
     }
 
-    fn peak(&self, mut minimum: Minimum) -> Result<Peak> {
+    fn peak(&self, mut minimum: Minimum) -> Peak {
         minimum.settle(self);
         // A variance near 0 is flat on the log scale without being unbounded.
-        if !minimum.converged || minimum.runaways().any(|at| at < self.totals.len()) {
-            return Err(no_maximum());
-        }
-        Ok(Peak { has_frailty: minimum.at.len() > self.totals.len(), minimum })
+        let is_finite = minimum.converged && minimum.runaways().all(|at| at == self.totals.len());
+        Peak { has_frailty: minimum.at.len() > self.totals.len(), is_finite, minimum }
     }
 
     /// The log-likelihood of the times before they were divided by exp(`log_age`).
@@ -189,14 +217,19 @@ impl Objective for Likelihood<'_> {
     }
 }
 
-/// A maximum of the likelihood.
+/// The highest point that a search reached.
 #[derive(Clone)]
 pub struct Peak {
     minimum: Minimum,
     has_frailty: bool,
+    is_finite: bool,
 }
 
 impl Peak {
+    pub fn finite(self) -> Result<Self> {
+        if self.is_finite { Ok(self) } else { Err(no_maximum()) }
+    }
+
     pub fn estimate(&self) -> Estimate {
         let mut at = self.minimum.at.clone();
         let variance = at.pop_if(|_| self.has_frailty).map_or(0.0, f64::exp);

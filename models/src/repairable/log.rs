@@ -19,26 +19,35 @@ const END: usize = 6;
 
 pub const NO_ROWS: Tally = [0.0, 0.0, 0.0, 0.0, f64::INFINITY, f64::NEG_INFINITY, f64::NEG_INFINITY];
 
-fn tally_of(time: f64, failed: bool) -> Tally {
-    match failed {
-        true => [1.0, 1.0, time.ln(), time, time, time, f64::NEG_INFINITY],
-        false => [1.0, 0.0, 0.0, 0.0, f64::INFINITY, f64::NEG_INFINITY, time],
+/// `log` is ln(time) for a failure, and 0 otherwise.
+fn tally_of(time: f64, failed: bool, log: f64) -> Tally {
+    let pick = |of_failure: f64, of_end: f64| std::hint::select_unpredictable(failed, of_failure, of_end);
+    let (never, ever) = (f64::INFINITY, f64::NEG_INFINITY);
+    [1.0, pick(1.0, 0.0), log, pick(time, 0.0), pick(time, never), pick(time, ever), pick(ever, time)]
+}
+
+fn log_of(time: f64, failed: bool) -> f64 {
+    std::hint::select_unpredictable(failed, time, 1.0).ln()
+}
+
+fn merged(mut a: Tally, b: Tally) -> Tally {
+    (ROWS..=SUM_OF_TIMES).for_each(|at| a[at] += b[at]);
+    // Plain comparisons are quicker than min and max.
+    a[FIRST_FAILURE] = if b[FIRST_FAILURE] < a[FIRST_FAILURE] { b[FIRST_FAILURE] } else { a[FIRST_FAILURE] };
+    for at in [LAST_FAILURE, END] {
+        a[at] = if b[at] > a[at] { b[at] } else { a[at] };
     }
+    a
 }
 
-fn merged(a: Tally, b: Tally) -> Tally {
-    std::array::from_fn(|at| match at {
-        FIRST_FAILURE => a[at].min(b[at]),
-        LAST_FAILURE | END => a[at].max(b[at]),
-        _ => a[at] + b[at],
-    })
-}
-
-/// Adds each row to its target among `tallies`, which lie end to end.
+/// Adds each row to the tally that begins at its target.
 pub fn fold(tallies: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]) {
-    let tallies = tallies.as_chunks_mut().0;
-    for ((&target, &time), &failed) in targets.iter().zip(time).zip(failed) {
-        tallies[target] = merged(tallies[target], tally_of(time, failed));
+    // The second loop has no call or branch, so its scattered reads overlap.
+    let logs: Vec<f64> = time.iter().zip(failed).map(|(&time, &failed)| log_of(time, failed)).collect();
+    for (((&target, &time), &failed), log) in targets.iter().zip(time).zip(failed).zip(logs) {
+        if let Some(tally) = tallies[target..].first_chunk_mut() {
+            *tally = merged(*tally, tally_of(time, failed, log));
+        }
     }
 }
 
@@ -86,7 +95,9 @@ impl EventLog<'_> {
     /// The unit that has these rows.
     pub fn unit(&self, rows: Range<usize>) -> Result<Unit> {
         let tally = rows.clone().fold(NO_ROWS, |sum, row| match &self.rows {
-            Rows::Events { time, failed } => merged(sum, tally_of(time[row], failed[row])),
+            Rows::Events { time, failed } => {
+                merged(sum, tally_of(time[row], failed[row], log_of(time[row], failed[row])))
+            }
             Rows::Tallies(columns) => merged(sum, std::array::from_fn(|at| columns[at][row])),
         });
         let entry = self.entry.map_or(Ok(0.0), |entry| constant(entry, rows.clone(), || "entry".into()))?;

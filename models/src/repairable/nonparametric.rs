@@ -107,7 +107,8 @@ fn moments(weights: &mut [f64], columns: &[&[f64]]) -> Derivatives {
     weights.iter_mut().for_each(|weight| *weight -= top);
     simd::exp_in_place(weights);
     let total = simd::sum(weights);
-    weights.iter_mut().for_each(|weight| *weight /= total);
+    let share = 1.0 / total;
+    weights.iter_mut().for_each(|weight| *weight *= share);
     let mean = DVector::from_iterator(columns.len(), columns.iter().map(|column| simd::dot(weights, column)));
     let hessian = gram(columns, weights) - &mean * mean.transpose();
     Derivatives { value: top + total.ln(), gradient: mean, hessian }

@@ -19,7 +19,7 @@ use crate::declare::{Fold, Kind};
 use crate::fault::{Fault, Result};
 use crate::monitor::lock;
 
-const NO_SUMMARY: usize = usize::MAX;
+const NO_RECORD: usize = usize::MAX;
 
 pub struct Folder {
     fold: Fold,
@@ -33,11 +33,12 @@ struct State {
     /// Numbers each distinct combination of group, id and other arguments that are not floats.
     /// The lock is there only because an accumulator must be `Sync`.
     keys: Option<Mutex<Box<dyn GroupValues>>>,
-    /// For each key, its latest summary.
+    /// For each key, where its latest record begins.
     latest: Vec<usize>,
-    summaries: Vec<f64>,
-    /// For each summary, the bits of its float arguments, and whether its rows are skipped.
-    constants: Vec<u64>,
+    /// Each record is a summary, then 1 if its rows are skipped, then its float arguments.
+    /// Together they are one visit to memory.
+    records: Vec<f64>,
+    stride: usize,
     openings: Vec<(Vec<ArrayRef>, Members)>,
     opening_bytes: usize,
 }
@@ -74,39 +75,42 @@ impl Folder {
         }
         let mut targets = self.state.number(&keys)?;
 
-        let State { latest, summaries, constants, .. } = &mut self.state;
-        let (skip, stride) = (batch[batch.len() - 1].as_boolean().values(), compared.len() + 1);
+        let (empty, State { latest, records, stride, .. }) = (self.fold.empty, &mut self.state);
+        *stride = empty.len() + 1 + compared.len();
+        let skip = batch[batch.len() - 1].as_boolean().values();
         let mut opened = Vec::new();
         for (row, (target, skip)) in targets.iter_mut().zip(skip).enumerate() {
-            let summary = &mut latest[*target];
-            let joins = *summary != NO_SUMMARY && self.joins_rows && {
-                let known = &constants[*summary * stride..][..stride];
-                known[0] == u64::from(skip)
-                    && compared.iter().zip(&known[1..]).all(|(values, &bits)| values[row].to_bits() == bits)
+            let record = &mut latest[*target];
+            let joins = *record != NO_RECORD && self.joins_rows && {
+                let known = &records[*record + empty.len()..*record + *stride];
+                let same = |(values, known): (&&[f64], &f64)| values[row].to_bits() == known.to_bits();
+                known[0] == f64::from(skip) && compared.iter().zip(&known[1..]).all(same)
             };
             if !joins {
-                *summary = constants.len() / stride;
-                constants.push(u64::from(skip));
-                constants.extend(compared.iter().map(|values| values[row].to_bits()));
-                summaries.extend_from_slice(self.fold.empty);
+                *record = records.len();
+                records.extend_from_slice(empty);
+                records.push(f64::from(skip));
+                records.extend(compared.iter().map(|values| values[row]));
                 opened.push(row as u64);
             }
-            *target = *summary;
+            *target = *record;
         }
         let failed: Vec<bool> = column("failed")?.as_boolean().values().iter().collect();
-        (self.fold.add)(summaries, &targets, floats(column("time")?), &failed);
+        (self.fold.add)(records, &targets, floats(column("time")?), &failed);
         self.state.keep(batch, members, opened)
     }
 
     /// Moves the summaries to the buffer, and starts afresh.
     pub fn flush(&mut self, buffer: &mut Buffer) {
         let (state, width) = (std::mem::take(&mut self.state), self.fold.empty.len());
-        let mut rest = &state.summaries[..];
+        let mut rest = &state.records[..];
         for (mut batch, members) in state.openings {
-            let summaries;
-            (summaries, rest) = rest.split_at(batch[0].len() * width);
+            let records;
+            (records, rest) = rest.split_at(batch[0].len() * state.stride);
             let column = |at: usize| -> ArrayRef {
-                Arc::new(Float64Array::from_iter_values(summaries.chunks_exact(width).map(|all| all[at])))
+                Arc::new(Float64Array::from_iter_values(
+                    records.chunks_exact(state.stride).map(|all| all[at]),
+                ))
             };
             let skip = batch.len() - 1;
             batch.splice(skip..skip, (0..width).map(column));
@@ -116,8 +120,8 @@ impl Folder {
 
     /// With room for the copies that evaluation makes.
     pub fn bytes(&self) -> usize {
-        let State { keys, latest, summaries, constants, opening_bytes, .. } = &self.state;
-        let words = latest.capacity() + summaries.capacity() + summaries.len() + constants.capacity();
+        let State { keys, latest, records, opening_bytes, .. } = &self.state;
+        let words = latest.capacity() + records.capacity() + records.len();
         keys.as_ref().map_or(0, |keys| lock(keys).size()) + words * size_of::<u64>() + 2 * opening_bytes
     }
 }
@@ -136,7 +140,7 @@ impl State {
         let mut keys = lock(keys);
         let mut numbers = Vec::with_capacity(columns[0].len());
         keys.intern(columns, &mut numbers)?;
-        self.latest.resize(keys.len(), NO_SUMMARY);
+        self.latest.resize(keys.len(), NO_RECORD);
         Ok(numbers)
     }
 

@@ -27,7 +27,7 @@ pub enum Class {
 pub struct Fold {
     /// The summary of no rows.
     pub empty: &'static [f64],
-    /// Adds each row to its target among the summaries, which lie end to end.
+    /// Adds each row to the summary that begins at its target.
     pub add: fn(summaries: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]),
 }
 

@@ -178,6 +178,12 @@ class Client:
             reader.cancel()
             client.close()
 
+    def repeat(self, kind: str, seconds: float) -> list[float]:
+        until, latencies = time.monotonic() + seconds, []
+        while time.monotonic() < until:
+            latencies.append(timed(partial(self.request, kind))[0])
+        return latencies
+
     def run(self, until: float) -> list[tuple[str, float]]:
         latencies = []
         with self.connection:
@@ -208,9 +214,9 @@ def load(folder: Path, clients: int, seconds: float) -> None:
     with serve("-t", f"lives={path}", "--init", str(init)) as (port, pid):
         print("One client:")
         alone, fitter = Client(port, fleet, clients), plain_client(port)
-        show("score", [timed(partial(alone.request, "score"))[0] for _ in range(500)])
+        show("score", alone.repeat("score", 3))
         fits = [start(fitter, LONG_FIT) for _ in range(2)]
-        show("score, beside two fits", [timed(partial(alone.request, "score"))[0] for _ in range(500)])
+        show("score, beside two fits", alone.repeat("score", 3))
         for fit in fits:
             fit.cancel()
         alone.connection.close()

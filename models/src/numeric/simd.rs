@@ -63,6 +63,23 @@ pub fn exp(x: f64) -> f64 {
     if x > 709.782_712_893_384 { f64::INFINITY } else { result }
 }
 
+/// ln(1 + x) for a finite x that is not negative, to within 4 ulp and in the same form as [`exp`].
+#[inline(always)]
+pub fn ln_1p(x: f64) -> f64 {
+    // 1 + x = 2^power * m, with m between the roots of 1/2 and 2.
+    const TWO_TO_52: f64 = 4_503_599_627_370_496.0;
+    let bits = (1.0 + x).to_bits();
+    let power = bits.wrapping_sub(std::f64::consts::FRAC_1_SQRT_2.to_bits()) >> 52;
+    let m = f64::from_bits(bits.wrapping_sub(power << 52));
+    // ln(m) = 2 atanh(s). Taking x itself where possible keeps the digits that 1 + x lost.
+    let excess = if power == 0 { x } else { m - 1.0 };
+    let s = excess / (2.0 + excess);
+    let z = s * s;
+    let (z2, pair) = (z * z, |a: f64| 2.0 / a + z * (2.0 / (a + 2.0)));
+    let series = pair(1.0) + z2 * (pair(5.0) + z2 * pair(9.0) + (z2 * z2) * (pair(13.0) + z2 * pair(17.0)));
+    (f64::from_bits(TWO_TO_52.to_bits() | power) - TWO_TO_52) * std::f64::consts::LN_2 + s * series
+}
+
 vectorised! {
     pub fn exp_in_place(values: &mut [f64]) {
         for value in values {
@@ -255,6 +272,14 @@ mod tests {
             [0.0, 0.0, 1.0, f64::INFINITY, f64::INFINITY]
         );
         assert!(exp(f64::NAN).is_nan());
+    }
+
+    #[test]
+    fn ln_1p_agrees_with_the_standard_library() {
+        for x in (-70_000..70_900).map(|step| (f64::from(step) / 100.0).exp()) {
+            assert!((ln_1p(x) / x.ln_1p() - 1.0).abs() < 9e-16, "ln_1p({x}) = {}", ln_1p(x));
+        }
+        assert_eq!(ln_1p(0.0), 0.0);
     }
 
     #[test]

@@ -161,7 +161,11 @@ impl Layout {
             }
             if let Some(param) = function.per_row.iter().find(|param| param.name == name) {
                 self.add(param, Source::Option(at), field.data_type())?;
-            } else if function.options.iter().all(|option| option.name != name) {
+            } else if let Some(option) = function.options.iter().find(|option| option.name == name) {
+                if let Some(time) = option.span_of.and_then(|time| self.slot(time)) {
+                    check_span(name, field.data_type(), time)?;
+                }
+            } else {
                 return Err(Fault::input(format!("there is no option {name}; {}", valid_options(function))));
             }
         }
@@ -171,10 +175,32 @@ impl Layout {
             Some(option) => Err(Fault::input(format!(
                 "option {0} is required: write {0} => {1}",
                 option.name,
-                option.wanted()
+                match option.span_of.and_then(|time| self.slot(time)) {
+                    Some(time) if convert::is_calendar(&time.given) => AN_INTERVAL.to_owned(),
+                    _ => option.wanted(),
+                }
             ))),
             None => Ok(()),
         }
+    }
+}
+
+const AN_INTERVAL: &str = "an interval, such as INTERVAL '10 minutes'";
+
+/// A bare number says nothing of its unit, so it goes only with another.
+fn check_span(name: &str, given: &DataType, time: &Slot) -> Result<()> {
+    let (given, argument) = (Kind::plain(given), time.param.name);
+    let is_interval = matches!(given, DataType::Duration(_) | DataType::Interval(_));
+    if convert::is_calendar(&time.given) && !is_interval {
+        Err(Fault::input(format!(
+            "{argument} is a date or timestamp, so option {name} must be {AN_INTERVAL}"
+        )))
+    } else if Kind::plain(&time.given).is_numeric() && is_interval {
+        Err(Fault::input(format!(
+            "{argument} is a number, so option {name} must be a number in the same unit, not an interval"
+        )))
+    } else {
+        Ok(())
     }
 }
 

@@ -28,6 +28,7 @@ pub use binder::{Binder, constant};
 pub use call::Call;
 pub use output::Output;
 pub(crate) use output::{record, table};
+pub use runner::blocking;
 
 use crate::declare::Class;
 use runner::Runner;

@@ -37,13 +37,15 @@ pub struct Opt {
     pub name: &'static str,
     pub about: &'static str,
     pub is_required: bool,
+    /// The time argument whose unit this option shares.
+    pub span_of: Option<&'static str>,
     values: Values,
     default: Option<Setting>,
 }
 
 impl Opt {
     fn new(name: &'static str, values: Values, about: &'static str) -> Self {
-        Self { name, about, is_required: false, values, default: None }
+        Self { name, about, is_required: false, span_of: None, values, default: None }
     }
 
     pub fn number(name: &'static str, range: impl RangeBounds<f64>, about: &'static str) -> Self {
@@ -112,6 +114,12 @@ impl Opt {
 
     pub fn required(self) -> Self {
         Self { is_required: true, ..self }
+    }
+
+    /// A length of the time in this argument: an interval if that is on the calendar, and a number
+    /// if that is a number.
+    pub fn span_of(self, time: &'static str) -> Self {
+        Self { span_of: Some(time), ..self }
     }
 
     /// The valid values, in words.

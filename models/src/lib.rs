@@ -13,12 +13,16 @@ pub mod job;
 pub mod joint;
 pub mod life;
 pub mod lshm;
+pub mod lstm;
 pub mod metrics;
 pub mod model;
 pub mod numeric;
 pub mod remaining;
 pub mod repairable;
+pub mod rules;
 pub mod simulate;
+pub mod stage;
+pub mod states;
 pub mod var;
 pub mod warning;
 

@@ -12,6 +12,7 @@ mod joint_cases;
 mod life_data;
 mod lshm_cases;
 mod lshm_queries;
+mod progression;
 mod r_survival;
 mod reliability_queries;
 mod report;

@@ -9,6 +9,7 @@ mod joint;
 mod life;
 mod lshm;
 mod planning;
+mod progression;
 mod repairable;
 mod warning;
 
@@ -31,6 +32,7 @@ pub fn sections() -> &'static [Section] {
             repairable::section,
             joint::section,
             hmm::section,
+            progression::section,
             checks::section, // New sections go above this one.
         ];
         sections.iter().map(|section| section()).collect()
@@ -51,6 +53,8 @@ pub fn simulations() -> &'static [Simulation] {
             joint::survivors(),
             hmm::simulation(),
             hmm::var_simulation(),
+            progression::simulation(),
+            progression::lstm_simulation(),
             lshm::simulation(), // One for each model.
         ]
     });

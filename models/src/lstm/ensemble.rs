@@ -1,0 +1,65 @@
+//! Trains the members, and chooses the noise and the point at which they are kept.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rayon::prelude::*;
+
+use super::training::{Course, Member};
+use super::validation::{Folds, Snapshot, Stand};
+use crate::simulate::rng;
+use crate::{Job, Result};
+
+/// How often a member is validated during its training.
+const ROUNDS: usize = 10;
+/// Strong noise suits many sensors that differ from unit to unit, but blurs a signal whose level
+/// can be trusted. This many members try both.
+const SCOUTS: usize = 2;
+const STRONG_NOISE: f64 = 0.5;
+const LIGHT_NOISE: f64 = 0.1;
+/// Light noise overfits sooner, so it must lower the loss by this much.
+const MARGIN: f64 = 0.05;
+
+/// The members as they were when they did best on the lives that they left out, and their noise.
+pub fn train(course: &Course, folds: &Folds, job: &Job) -> Result<(Stand, f64)> {
+    let options = course.options;
+    let scouts =
+        if options.noise.is_none() && folds.are_held_out() { SCOUTS.min(options.ensemble) } else { 0 };
+    // Overfitting can start early, so the first rounds are the shortest.
+    let rounds = if folds.are_held_out() { 1 } else { ROUNDS }..=ROUNDS;
+    let mut stops: Vec<usize> =
+        rounds.map(|round| (course.updates * round * round).div_ceil(ROUNDS * ROUNDS)).collect();
+    stops.dedup();
+    let (done, total) = (AtomicUsize::new(0), course.updates * (options.ensemble + scouts));
+    let tick = || job.progress(done.fetch_add(1, Ordering::Relaxed), total);
+    let run = |at: usize, noise: f64| -> Result<Vec<Snapshot>> {
+        let mut member =
+            Member::new(course, folds.training_rows(at), noise, rng(options.seed, at as u64 + 1));
+        let ends = folds.validation_rows(at);
+        let snapshot = |&updates: &usize| {
+            member.train_until(updates, course, &tick, job)?;
+            Snapshot::new(member.averaged_weights(), &ends, course, job)
+        };
+        stops.iter().map(snapshot).collect()
+    };
+    let runs = |members: std::ops::Range<usize>, noise: f64| -> Result<Vec<Vec<Snapshot>>> {
+        members.into_par_iter().map(|at| run(at, noise)).collect()
+    };
+    let best = |runs: &[Vec<Snapshot>]| {
+        let stand = |round: usize| {
+            Stand::new(runs.iter().map(|run| run[round].clone()).collect(), stops[round], course)
+        };
+        (1..stops.len())
+            .map(stand)
+            .fold(stand(0), |best, next| if next.loss < best.loss { next } else { best })
+    };
+
+    let (mut noise, mut members) = (options.noise.unwrap_or(STRONG_NOISE), Vec::new());
+    if scouts > 0 {
+        let (strong, light) = rayon::join(|| runs(0..scouts, STRONG_NOISE), || runs(0..scouts, LIGHT_NOISE));
+        let (strong, light) = (strong?, light?);
+        let is_light_better = best(&light).loss < best(&strong).loss - MARGIN;
+        (noise, members) = if is_light_better { (LIGHT_NOISE, light) } else { (STRONG_NOISE, strong) };
+    }
+    members.extend(runs(scouts..options.ensemble, noise)?);
+    Ok((best(&members), noise))
+}

@@ -1,0 +1,148 @@
+//! Each member leaves out a fold of the lives. Together the folds tell when to stop, and how sure
+//! the forecasts may be.
+
+use rand::seq::SliceRandom;
+use rayon::prelude::*;
+
+use super::Options;
+use super::loss::{Head, Target};
+use super::training::Course;
+use crate::data::{History, Lives};
+use crate::life::weibull::Weibull;
+use crate::simulate::rng;
+use crate::{Job, Result};
+
+/// There are this many folds, and each needs a failure.
+const FOLDS: usize = 5;
+/// A member is validated on at most this many windows, evenly spread over its fold.
+const MAX_WINDOWS: usize = 2048;
+/// The chance on each side of the interval that is calibrated.
+const TAIL: f64 = 0.05;
+
+pub struct Folds<'a> {
+    lives: &'a Lives,
+    /// For each life; empty when nothing is left out.
+    folds: Vec<usize>,
+}
+
+impl<'a> Folds<'a> {
+    /// Deals the failed lives to the folds at random, then the others.
+    pub fn new(history: &History<'a>, options: &Options, job: &Job) -> Self {
+        let lives = history.lives;
+        let shows_failure = |life: usize| history.has_failed(life) && lives.range(life).len() > 1;
+        let failures = (0..lives.len()).filter(|&life| shows_failure(life)).count();
+        if options.validate && failures < FOLDS {
+            job.warn(format!(
+                "validation needs {FOLDS} failures and there are {failures}, so the intervals are \
+                 not calibrated and may be far too narrow"
+            ));
+        }
+        if !options.validate || failures < FOLDS {
+            return Self { lives, folds: Vec::new() };
+        }
+        let mut order: Vec<usize> = (0..lives.len()).collect();
+        order.shuffle(&mut rng(options.seed, 0));
+        order.sort_by_key(|&life| !shows_failure(life));
+        let mut folds = vec![0; lives.len()];
+        order.iter().enumerate().for_each(|(place, &life)| folds[life] = place % FOLDS);
+        Self { lives, folds }
+    }
+
+    pub fn are_held_out(&self) -> bool {
+        !self.folds.is_empty()
+    }
+
+    pub fn training_share(&self) -> f64 {
+        if self.are_held_out() { 1.0 - 1.0 / FOLDS as f64 } else { 1.0 }
+    }
+
+    /// A life's last row has no life left to learn from.
+    fn rows(&self, member: usize, left_out: bool) -> Vec<usize> {
+        let lives = self.lives.iter().enumerate();
+        let chosen = lives.filter(|(life, _)| (self.folds.get(*life) == Some(&(member % FOLDS))) == left_out);
+        chosen.flat_map(|(_, rows)| rows.start..rows.end - 1).collect()
+    }
+
+    pub fn training_rows(&self, member: usize) -> Vec<usize> {
+        self.rows(member, false)
+    }
+
+    pub fn validation_rows(&self, member: usize) -> Vec<usize> {
+        let rows = self.rows(member, true);
+        let count = rows.len().min(MAX_WINDOWS);
+        (0..count).map(|at| rows[(2 * at + 1) * rows.len() / (2 * count)]).collect()
+    }
+}
+
+/// A member at one point of its training.
+#[derive(Clone)]
+pub struct Snapshot {
+    pub weights: Vec<f32>,
+    /// Its outputs on the lives that it left out, and what happened.
+    trials: Vec<([f32; 2], Target)>,
+}
+
+impl Snapshot {
+    pub fn new(weights: Vec<f32>, ends: &[usize], course: &Course, job: &Job) -> Result<Self> {
+        let outputs = course.windows.outputs(course.network, &weights, ends, job)?;
+        Ok(Self {
+            weights,
+            trials: outputs.into_iter().zip(ends.iter().map(|&end| course.targets.rows[end])).collect(),
+        })
+    }
+}
+
+/// All members after the same number of updates.
+pub struct Stand {
+    pub members: Vec<Snapshot>,
+    pub updates: usize,
+    /// The mean loss on the left-out lives, with the shapes scaled to suit them; NaN if there are none.
+    pub loss: f64,
+}
+
+impl Stand {
+    pub fn new(members: Vec<Snapshot>, updates: usize, course: &Course) -> Self {
+        let trials = || members.iter().flat_map(|member| &member.trials);
+        let mean_loss = |sharpness: f64| {
+            let head = Head { scale: course.targets.scale, sharpness };
+            trials().map(|&(outputs, target)| head.loss(outputs, target)).sum::<f64>()
+                / trials().count() as f64
+        };
+        let loss =
+            [0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0].into_par_iter().map(mean_loss).reduce(|| f64::NAN, f64::min);
+        Self { members, updates, loss }
+    }
+
+    /// The sharpest head whose 90% intervals cover the left-out lives as they should.
+    pub fn calibrated(&self, scale: f64, cap: f64) -> Head {
+        let head = |sharpness: f64| Head { scale, sharpness };
+        let chance_by = |life: Weibull, time: f64| -(-life.cumulative_hazard(time)).exp_m1();
+        // An interval that lies wholly at the cap says nothing about widths.
+        let is_open =
+            |(outputs, _): &&([f32; 2], Target)| chance_by(head(1.0).distribution(*outputs), cap) > TAIL;
+        let trials: Vec<_> = self.members.iter().flat_map(|member| &member.trials).filter(is_open).collect();
+        if trials.is_empty() {
+            return head(1.0);
+        }
+        let covered = |life: Weibull, target: Target| {
+            let (seen, by_cap) = (chance_by(life, scale * target.log_time.exp()), chance_by(life, cap));
+            let (low, high) = (TAIL.min(by_cap), if by_cap <= 1.0 - TAIL { 1.0 } else { 1.0 - TAIL });
+            match (seen > high, target.failed) {
+                (true, _) => 0.0,
+                (false, true) => f64::from(seen >= low),
+                // The chance that the unseen end lies in the interval.
+                (false, false) => (high - seen.max(low)) / (1.0 - seen),
+            }
+        };
+        let wanted = 1.0 - 2.0 * TAIL;
+        let covers = |sharpness: &f64| {
+            let hits = trials
+                .iter()
+                .map(|&&(outputs, target)| covered(head(*sharpness).distribution(outputs), target));
+            hits.sum::<f64>() >= wanted * trials.len() as f64
+        };
+        // From a quarter to 2, in steps of 2%.
+        let factors: Vec<f64> = (-64..=32).map(|step| (f64::from(step) / 32.0).exp2()).collect();
+        head(factors[factors.partition_point(covers).saturating_sub(1)])
+    }
+}

@@ -258,8 +258,7 @@ pub fn fit(
     let ones = vec![1.0; lives.len()];
     let columns = std::iter::once(&ones[..]).chain(design.slices()).collect();
     let likelihood = Likelihood { noise, lives: &lives, columns, fixed_k: fixed_shape.map(|_| 1.0) };
-    let mut minimum = newton::minimize(&likelihood, &start(&lives, kept.len(), fixed_shape), job)?;
-    minimum.settle(&likelihood);
+    let minimum = newton::minimize(&likelihood, &start(&lives, kept.len(), fixed_shape), job)?;
     let kept_names: Vec<&str> = kept.iter().map(|&at| names[at].as_str()).collect();
     let searched = checked_covariance(&minimum, &kept_names)?;
 

@@ -90,17 +90,6 @@ impl Minimum {
         self.derivatives.value
     }
 
-    /// Takes the derivatives at the minimum itself, for standard errors that are right to all their
-    /// digits. `last_step` becomes the step that would come next.
-    pub fn settle(&mut self, objective: &impl Objective) {
-        if self.converged && self.last_step.iter().any(|step| step.abs() > 1e-9) {
-            self.derivatives = objective.derivatives(&self.at);
-            if let Some((step, false)) = self.derivatives.step() {
-                self.last_step = step.as_slice().to_vec();
-            }
-        }
-    }
-
     /// The parameters that were still moving when the objective had stopped falling. Their optimum
     /// is at infinity. Parameters must be scaled so that 1 is a large change.
     pub fn runaways(&self) -> impl Iterator<Item = usize> + '_ {

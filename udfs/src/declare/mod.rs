@@ -27,9 +27,11 @@ pub enum Class {
 pub struct Fold {
     /// The summary of no rows.
     pub empty: &'static [f64],
-    /// Adds each row to the summary that begins at its target.
-    pub add: fn(summaries: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]),
+    pub add: AddRows,
 }
+
+/// Adds each row to the summary that begins at its target.
+pub type AddRows = fn(summaries: &mut [f64], targets: &[usize], time: &[f64], failed: &[bool]);
 
 /// Functions that the reference lists together.
 #[derive(Debug)]

@@ -73,7 +73,7 @@ def jax_rate(x: Tree, members: int, hoist: bool) -> float:
         train = jax.vmap(train, in_axes=(0, 0, None))
     arguments = jax.tree.map(jnp.asarray, (weights, batches, padded))
     compiled = jax.jit(train).lower(*arguments).compile()
-    seconds = min(timed(lambda: jax.block_until_ready(compiled(*arguments)))[0] for _ in range(2))
+    seconds = min(timed(lambda: compiled(*arguments)[0].block_until_ready())[0] for _ in range(2))
     return members * WINDOWS / seconds
 
 

@@ -2,17 +2,16 @@
 
 mod case;
 mod join_guard;
+mod replace;
 pub mod script;
 pub mod tables;
 
 use std::sync::Arc;
 
-use datafusion::catalog::TableProvider;
-use datafusion::common::TableReference;
 use datafusion::error::Result as EngineResult;
 use datafusion::execution::runtime_env::{RuntimeEnv, RuntimeEnvBuilder};
 use datafusion::execution::{SendableRecordBatchStream, SessionState, SessionStateBuilder};
-use datafusion::logical_expr::{DdlStatement, LogicalPlan};
+use datafusion::logical_expr::LogicalPlan;
 use datafusion::prelude::{SessionConfig, SessionContext};
 use datafusion::sql::parser;
 use fleetlife_udfs::Monitor;
@@ -125,25 +124,17 @@ impl Session {
     /// Starts a statement. `monitor` watches it, and every later one until the next call.
     pub async fn execute(&self, statement: &Statement, monitor: &Monitor) -> EngineResult<Running> {
         monitor.attach(self.context.state_ref().write().config_mut());
-        self.execute_plan(self.plan(statement).await?).await
+        let plan = self.plan(statement).await?;
+        let stale = replace::stale_views(&self.context, &plan).await;
+        let running = self.execute_plan(plan).await?;
+        stale.iter().for_each(|warning| crate::output::note(format_args!("warning: {warning}")));
+        Ok(running)
     }
 
     pub async fn execute_plan(&self, plan: LogicalPlan) -> EngineResult<Running> {
         let is_query = !matches!(plan, LogicalPlan::Copy(_) | LogicalPlan::Dml(_));
-        let replaced = match &plan {
-            LogicalPlan::Ddl(DdlStatement::CreateMemoryTable(create)) if create.or_replace => {
-                Some(create.name.clone())
-            }
-            LogicalPlan::Ddl(DdlStatement::CreateView(create)) if create.or_replace => {
-                Some(create.name.clone())
-            }
-            LogicalPlan::Ddl(DdlStatement::CreateExternalTable(create)) if create.or_replace => {
-                Some(create.name.clone())
-            }
-            _ => None,
-        };
-        let _keep = match replaced {
-            Some(name) => self.context.table_provider(name.clone()).await.ok().map(|table| Kept {
+        let _keep = match replace::replaced_by(&plan).cloned() {
+            Some(name) => self.context.table_provider(name.clone()).await.ok().map(|table| replace::Kept {
                 context: &self.context,
                 name,
                 table,
@@ -152,20 +143,5 @@ impl Session {
         };
         let stream = self.context.execute_logical_plan(plan).await?.execute_stream().await?;
         Ok(Running { is_query: is_query && !stream.schema().fields().is_empty(), stream })
-    }
-}
-
-/// DataFusion drops a table before it computes the replacement. This puts it back if that fails or is cancelled.
-struct Kept<'a> {
-    context: &'a SessionContext,
-    name: TableReference,
-    table: Arc<dyn TableProvider>,
-}
-
-impl Drop for Kept<'_> {
-    fn drop(&mut self) {
-        if let Ok(false) = self.context.table_exist(self.name.clone()) {
-            self.context.register_table(self.name.clone(), Arc::clone(&self.table)).ok();
-        }
     }
 }

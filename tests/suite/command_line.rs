@@ -187,3 +187,13 @@ fn no_join_condition_is_lost() {
     let nulls = "WITH t(k) AS (VALUES (1), (NULL)) SELECT count(*) AS n FROM t a JOIN t b ON a.k = b.k JOIN t c ON b.k IS NOT DISTINCT FROM c.k";
     assert_eq!(query(nulls), [json!({"n": 1})]);
 }
+
+#[test]
+fn a_view_that_outlives_its_table_is_named() {
+    let sql =
+        "CREATE TABLE t AS SELECT 1; CREATE VIEW v AS SELECT * FROM t; CREATE OR REPLACE TABLE t AS SELECT 2";
+    assert_eq!(
+        run(&["-c", sql]).stderr,
+        "warning: view v still reads the earlier t; create the view again to change that\n"
+    );
+}

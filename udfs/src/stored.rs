@@ -144,11 +144,17 @@ pub fn describe_model(text: &str) -> Option<String> {
 
 /// The models that one function call has met, so that each is parsed once.
 #[derive(Debug, Default)]
-pub struct Cache(Mutex<(HashMap<Box<str>, Arc<Stored>>, usize)>);
+pub struct Cache(Mutex<Parsed>);
+
+#[derive(Debug, Default)]
+struct Parsed {
+    models: HashMap<Box<str>, Arc<Stored>>,
+    bytes: usize,
+}
 
 impl Cache {
     pub fn get(&self, text: &str) -> Result<Arc<Stored>> {
-        let (models, bytes) = &mut *lock(&self.0);
+        let Parsed { models, bytes } = &mut *lock(&self.0);
         if let Some(stored) = models.get(text) {
             return Ok(Arc::clone(stored));
         }

@@ -164,7 +164,7 @@ impl<'a> Likelihood<'a> {
         Ok(best)
     }
 
-    fn peak(&self, mut minimum: Minimum) -> Peak {
+    fn peak(&self, minimum: Minimum) -> Peak {
         // A variance near 0 is flat on the log scale without being unbounded.
         let is_finite = minimum.converged && minimum.runaways().all(|at| at == self.totals.len());
         Peak { has_frailty: minimum.at.len() > self.totals.len(), is_finite, minimum }

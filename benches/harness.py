@@ -34,7 +34,7 @@ def run(sql: str, *args: str) -> Run:
     """One whole process. GNU time reads its peak memory, since a direct child would inherit ours."""
     command = ["/usr/bin/time", "-f", "%M", binary(), *args, "--format", "json", "-c", sql]
     started = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, check=False, capture_output=True, text=True)
     seconds = time.perf_counter() - started
     if done.returncode != 0:
         raise RuntimeError(done.stderr)

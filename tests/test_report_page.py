@@ -30,16 +30,13 @@ SELECT * FROM (VALUES ('</script><script>document.title="run"</script>', 3, 1), 
 SELECT DATE '2025-01-01' AS day, 5 AS y;
 """
 
-# For each canvas: how many of its pixels have a colour. Axes and their text are grey.
-COLOURED = """canvases => canvases.map(canvas => {
-  const data = canvas.getContext('2d').getImageData(0, 0, canvas.width, canvas.height).data;
-  let count = 0;
-  for (let at = 0; at < data.length; at += 4) {
-    const rgb = data.slice(at, at + 3);
-    count += data[at + 3] > 200 && Math.max(...rgb) - Math.min(...rgb) > 60;
-  }
-  return count;
-})"""
+# For each drawing that is shown: how many pixels its coloured shapes span. Axes and their text are grey.
+COLOURED = """drawings => drawings.map(svg => [...svg.children].reduce((span, shape) => {
+  const rgb = ['fill', 'stroke'].map(paint => shape.getAttribute(paint)).find(paint => paint?.[0] === '#');
+  const parts = (rgb ?? '#000000').match(/\\w\\w/g).map(part => parseInt(part, 16));
+  const box = shape.getBoundingClientRect();
+  return span + (Math.max(...parts) - Math.min(...parts) > 60 ? box.width + box.height : 0);
+}, 0))"""
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +45,7 @@ def browser():
         yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
 
 
-def check_page(browser, folder, args, canvases):
+def check_page(browser, folder, args, charts):
     subprocess.run([os.environ["FLEETLIFE"], "report", *args, "--out", folder / "out"], cwd=ROOT, check=True)
     # The page must work far from its folder.
     alone = Path(shutil.copy(folder / "out" / "index.html", folder / "alone.html"))
@@ -59,17 +56,15 @@ def check_page(browser, folder, args, canvases):
         page.on("pageerror", lambda error, seen=errors: seen.append(str(error)))
         page.on("console", lambda message, seen=errors: seen.append(message.text))
         page.goto(alone.as_uri())
-        coloured = page.eval_on_selector_all("canvas", COLOURED)
-        for canvas in page.locator("canvas").all():
-            canvas.hover()
+        coloured = page.locator("svg:visible").evaluate_all(COLOURED)
         assert (requests, errors) == ([alone.as_uri()], [])
-        assert len(coloured) == canvases and min(coloured) > 10, coloured
+        assert len(coloured) == charts and min(coloured) > 10, coloured
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     return page
 
 
 def test_the_fleet_report(browser, tmp_path):
-    page = check_page(browser, tmp_path, ["queries/fleet_report.sql", "-d", "testdata/fleet"], canvases=12)
+    page = check_page(browser, tmp_path, ["queries/fleet_report.sql", "-d", "testdata/fleet"], charts=12)
     assert page.locator("h2").first.inner_text() == "Turbines that need attention"
 
 
@@ -88,12 +83,12 @@ def test_the_real_farm(browser, tmp_path):
         "-t",
         tables[1],
     ]
-    check_page(browser, tmp_path, args, canvases=10)
+    check_page(browser, tmp_path, args, charts=10)
 
 
 def test_odd_data_draws_and_stays_text(browser, tmp_path):
     (tmp_path / "job.sql").write_text(ODD_JOB)
-    page = check_page(browser, tmp_path, [tmp_path / "job.sql"], canvases=18)
+    page = check_page(browser, tmp_path, [tmp_path / "job.sql"], charts=18)
     assert page.title().startswith("<img") and page.locator("img").count() == 0
     text = page.locator("main").inner_text()
     for note in [

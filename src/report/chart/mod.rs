@@ -1,15 +1,14 @@
-//! What `-- @chart` asks for. `plot` gathers the points, and the page's script draws them.
+//! What `-- @chart` asks for. `plot` gathers the points, and `draw` draws them.
 
+mod draw;
 mod plot;
+mod scale;
 mod thin;
-
-use serde::Serialize;
 
 use crate::error::{Error, Result};
 pub use plot::{Chart, Plot};
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub enum Kind {
     #[default]
     Line,

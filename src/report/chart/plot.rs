@@ -7,7 +7,6 @@ use datafusion::arrow::array::timezone::Tz;
 use datafusion::arrow::array::{ArrayRef, AsArray, RecordBatch};
 use datafusion::arrow::compute::cast;
 use datafusion::arrow::datatypes::{DataType, Float64Type, Int64Type, Schema, TimeUnit};
-use serde::Serialize;
 
 use super::thin::{Bins, Point, thin};
 use super::{Kind, Spec};
@@ -19,9 +18,8 @@ const MAX_SERIES: usize = 10;
 const MAX_LABELS: usize = 60;
 const MAX_POINTS: usize = 1000;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Axis {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Axis {
     Number,
     /// Milliseconds since 1970 on the local clock.
     Date,
@@ -29,39 +27,35 @@ enum Axis {
     Label,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-enum Role {
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
     Data,
     Fit,
     Rule,
 }
 
-#[derive(Serialize)]
-struct Series {
-    name: String,
-    role: Role,
-    color: usize,
-    points: Vec<Point>,
+pub struct Series {
+    pub name: String,
+    pub role: Role,
+    pub color: usize,
+    pub points: Vec<Point>,
 }
 
-#[derive(Serialize)]
 pub struct Panel {
-    title: String,
-    series: Vec<Series>,
+    pub title: String,
+    pub series: Vec<Series>,
 }
 
-/// What the page's script draws.
-#[derive(Serialize)]
+/// All that is drawn.
 pub struct Chart {
-    kind: Kind,
-    axis: Axis,
+    pub kind: Kind,
+    pub axis: Axis,
     pub labels: Vec<String>,
-    x_label: String,
-    y_label: String,
-    is_log: bool,
-    is_stacked: bool,
-    is_percent: bool,
+    pub x_label: String,
+    pub y_label: String,
+    pub is_log: bool,
+    pub is_stacked: bool,
+    pub is_percent: bool,
     pub panels: Vec<Panel>,
     /// What was left out.
     pub notes: Vec<String>,

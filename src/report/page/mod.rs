@@ -1,4 +1,4 @@
-//! The page: one HTML file with its style, its script and its data inside.
+//! The page: one HTML file with its style, its charts and its data inside.
 
 use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::compute::cast;
@@ -44,9 +44,15 @@ pub struct Shown {
     pub table: Table,
 }
 
+/// A chart is drawn at each of these widths, and the style shows the one that fits.
+const WIDTHS: [u32; 3] = [340, 540, 1060];
+
 #[derive(Serialize)]
 pub struct Drawn {
-    json: String,
+    /// Each series' name and colour, and whether it is dashed.
+    key: Vec<(String, String, bool)>,
+    /// Each panel's title and drawings.
+    panels: Vec<(String, Vec<String>)>,
     has_panels: bool,
     /// Whether it needs the whole width of the page.
     is_wide: bool,
@@ -55,10 +61,28 @@ pub struct Drawn {
 
 impl Drawn {
     pub fn new(chart: Chart) -> Result<Self> {
-        // With no `<` in it, no text of the user's can end the script element.
-        let json = serde_json::to_string(&chart).map_err(Error::new)?.replace('<', "\\u003c");
         let has_panels = chart.panels.len() > 1;
-        Ok(Self { json, has_panels, is_wide: has_panels || chart.labels.len() > 12, notes: chart.notes })
+        let mut key: Vec<(String, String, bool)> = Vec::new();
+        for series in chart.all_series() {
+            if key.iter().all(|(name, ..)| *name != series.name) {
+                let (color, is_dashed) = chart.look(series);
+                key.push((series.name.clone(), format!("#{color:06x}"), is_dashed));
+            }
+        }
+        let mut panels = Vec::new();
+        for panel in &chart.panels {
+            let drawings = WIDTHS[..if has_panels { 1 } else { WIDTHS.len() }]
+                .iter()
+                .map(|&width| chart.svg(panel, width));
+            panels.push((panel.title.clone(), drawings.collect::<Result<_, _>>().map_err(Error::new)?));
+        }
+        Ok(Self {
+            key,
+            panels,
+            has_panels,
+            is_wide: has_panels || chart.labels.len() > 12,
+            notes: chart.notes,
+        })
     }
 }
 
@@ -131,7 +155,7 @@ fn numbers(values: &[Option<f64>], is_percent: bool) -> Vec<String> {
         (size, _) if is_percent && size > 0.0 && size < 0.0005 => {
             format!("{}0.1%", if x > 0.0 { "<" } else { ">-" })
         }
-        (size, _) if is_percent && size < 1.0 && size >= 0.9995 && x > 0.0 => ">99.9%".to_owned(),
+        (size, _) if is_percent && (0.9995..1.0).contains(&size) && x > 0.0 => ">99.9%".to_owned(),
         (size, _) if is_percent => format!(
             "{:.*}%",
             usize::from(size > 0.0 && size < 0.095 || (0.995..1.0).contains(&size)),
@@ -208,20 +232,13 @@ impl Table {
 }
 
 pub fn render(manifest: &Manifest, written: &str, alerts: &[Shown], sections: &[Section]) -> Result<String> {
-    let results = sections.iter().flat_map(|section| &section.blocks).filter_map(|block| match block {
-        Block::Result(shown) => Some(&**shown),
-        Block::Text(_) => None,
-    });
     let trusted = |text: &str| Value::from_safe_string(text.to_owned());
     let values = context! {
         manifest => Value::from(Serde(manifest)),
         written => written,
-        has_charts => alerts.iter().chain(results).any(|shown| !shown.charts.is_empty()),
         alerts => Value::from(Serde(alerts)),
         sections => Value::from(Serde(sections)),
         style => trusted(include_str!("style.css")),
-        library => trusted(include_str!("chart.umd.min.js")),
-        script => trusted(include_str!("charts.js")),
     };
     // The name turns on HTML escaping.
     Environment::new().render_named_str("page.html", include_str!("page.html"), values).map_err(Error::new)

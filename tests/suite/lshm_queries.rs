@@ -24,12 +24,13 @@ fn the_sample_fleet_shows_the_simulated_effects() {
 fn the_simulation_table() {
     let found = rows(&["-f", "queries/lshm_simulation.sql"]);
     // An independent implementation's mean, deviation and mean standard error, from its own 100 samples.
+    // They are rounded to two decimals.
     let reference = [(-7.01, 0.09, 0.08), (0.49, 0.17, 0.18), (-14.27, 1.11, 1.10), (5.10, 0.42, 0.42)];
     assert_eq!(column(&found, "fits"), [100.0; 4]);
     for (row, (mean, sd, error)) in found.iter().zip(reference) {
         assert_close(&[number(&row["mean"])], &[mean], Absolute(0.45 * sd));
         assert_close(&[number(&row["sd"])], &[sd], Absolute(0.3 * sd));
-        assert_close(&[number(&row["mean_std_error"])], &[error], Absolute(0.1 * error));
+        assert_close(&[number(&row["mean_std_error"])], &[error], Absolute(0.1 * error + 0.005));
     }
 }
 

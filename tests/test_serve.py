@@ -318,3 +318,23 @@ def test_the_manuals_examples_run(tmp_path):
             subprocess.run([sys.executable, "-c", example.replace("50051", str(server.port))], check=True)
     log = [json.loads(line) for line in (tmp_path / "log.jsonl").read_text().splitlines()]
     assert {line["status"] for line in log if line["event"] == "query"} == {"OK"}
+
+
+LSTM = "lstm_fit(id, duration, failed, [duration], {})"
+JOINT = "rul_joint(NULL, duration, duration, {}) OVER (PARTITION BY id ORDER BY duration)"
+
+
+@pytest.mark.parametrize(
+    ("call", "option", "value"),
+    [
+        (LSTM, "epochs", 201),
+        (LSTM, "ensemble", 11),
+        (LSTM, "hidden", 129),
+        (LSTM, "window", 2001),
+        (JOINT, "nodes", 21),
+        (JOINT, "band_points", 10_001),
+    ],
+)
+def test_an_option_that_multiplies_work_is_capped(plain, call, option, value):
+    with plain.adbc() as connection, pytest.raises(adbc.Error, match=f"limits option {option}"):
+        rows(connection, f"SELECT {call.format(f'{option} => {value}')} FROM lives")

@@ -55,7 +55,7 @@ impl Monitor {
     }
 
     /// A monitor for a server. The functions of its queries compute on `pool`, not on rayon's global
-    /// one, and refuse a whole-number option that is above the cap of its name.
+    /// one, and refuse a numeric option that is above the cap of its name.
     pub fn confined(pool: Arc<ThreadPool>, caps: Vec<(String, u64)>) -> Self {
         Self(Arc::new(Shared { pool: Some(pool), caps, ..Shared::default() }))
     }
@@ -104,7 +104,7 @@ impl Monitor {
         is_given: impl Fn(&str) -> bool,
     ) -> Result<(), Fault> {
         for (name, cap) in self.0.caps.iter().filter(|(name, _)| is_given(name)) {
-            if let Some(value) = settings.whole(name).filter(|value| value > cap) {
+            if let Some(value) = settings.amount(name).filter(|&value| value > *cap as f64) {
                 return Err(Fault::input(format!("this server limits option {name} to {cap}, not {value}")));
             }
         }

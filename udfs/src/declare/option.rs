@@ -233,9 +233,13 @@ impl Settings {
         Ok(Self(settings))
     }
 
-    /// The value of an option, if there is one of that name and it is a whole number.
-    pub fn whole(&self, name: &str) -> Option<u64> {
-        u64::from_setting(self.0.iter().find(|(known, _)| known == name).map(|(_, setting)| setting))
+    /// An option's value, if it has one and that is a number of either kind.
+    pub fn amount(&self, name: &str) -> Option<f64> {
+        match self.0.iter().find(|(known, _)| known == name)?.1 {
+            Setting::Integer(value) => Some(value as f64),
+            Setting::Number(value) => Some(value),
+            _ => None,
+        }
     }
 
     /// An option's value, as an `Option` if it has no default. Panics if the type is not the declared one.

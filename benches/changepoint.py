@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import median_run, run, timed
+from harness import median_run, ratio, run, timed
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
@@ -80,7 +80,8 @@ def main() -> None:
         for name, args in [("one thread", ["--threads", "1"]), ("all threads", [])]:
             sql = f"SELECT sum(change.probability) FROM (SELECT {SCORE} AS change FROM '{path}')"
             rate = LIVES * ROWS / median_run(sql, *args, times=3).seconds
-            print(f"fleetlife, {name}: {rate:,.0f} rows/s, {rate / peer:.0f} times NumPy")
+            print(f"fleetlife, {name}: {rate:,.0f} rows/s")
+            ratio(f"`changepoint`, {name}", "NumPy", rate / peer)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,13 @@
 """The joint model against lme4, the hidden Markov model's growth, and forecasts per second.
 
 Our times are of the whole process, from Parquet. lme4's is of lmer alone, on data in memory, and it
-fits only the first of the joint model's two stages. Name any of joint, hmm and forecasts to run only those.
+fits only the first of the joint model's two stages.
 """
 
 import subprocess
-import sys
-import tempfile
 from pathlib import Path
 
-from harness import median_run, run
+from harness import median_run, ratio, run, run_parts
 
 # Time is divided by its greatest value, without which lmer fails to converge.
 LMER = """
@@ -23,11 +21,11 @@ JOINT_FIT = "joint_fit(life, time, failed, signal, features(w))"
 HMM_FIT = "hmm_fit(life, time, outcome, features(y1, y2))"
 
 
-def store(folder: str, name: str, query: str) -> None:
+def store(folder: Path, name: str, query: str) -> None:
     run(f"COPY ({query}) TO '{folder}/{name}'")
 
 
-def joint(folder: str) -> None:
+def joint(folder: Path) -> None:
     fleet = "SELECT life, time, failed, signal, w FROM simulate('joint', lives => 5000)"
     store(folder, "history.parquet", fleet)
     store(folder, "signals.csv", f"SELECT life, time, signal FROM ({fleet}) WHERE signal IS NOT NULL")
@@ -42,11 +40,11 @@ def joint(folder: str) -> None:
     print(f"5,000 lives, {ours.rows[0]['n']:,} rows")
     print(f"lmer       {seconds:7.3f} s  log-likelihood of the signal {log_likelihood:.6f}")
     print(f"joint_fit  {ours.seconds:7.3f} s  log-likelihood of the signal {ours.rows[0]['ll']:.6f}")
-    print(f"ratio      {seconds / ours.seconds:7.0f}")
     assert ours.rows[0]["ll"] >= log_likelihood - 1e-5
+    ratio("`joint_fit`, 5,000 lives", "R `lmer`, the mixed model alone", seconds / ours.seconds)
 
 
-def hmm(folder: str) -> None:
+def hmm(folder: Path) -> None:
     fleets = [f"lives => {lives}" for lives in (300, 3000, 30_000, 300_000)] + ["lives => 30, gap => 0.0001"]
     for fleet in fleets:
         store(folder, "states.parquet", f"SELECT life, time, outcome, y1, y2 FROM simulate('hmm', {fleet})")
@@ -61,7 +59,7 @@ def hmm(folder: str) -> None:
         )
 
 
-def forecasts(folder: str) -> None:
+def forecasts(folder: Path) -> None:
     store(folder, "joint_model.csv", f"SELECT {JOINT_FIT} AS model FROM simulate('joint', lives => 1000)")
     store(folder, "hmm_model.csv", f"SELECT {HMM_FIT} AS model FROM simulate('hmm', lives => 1000)")
     # The units' ages are spread evenly, from 1 to 48 months.
@@ -89,12 +87,5 @@ def forecasts(folder: str) -> None:
             )
 
 
-def main() -> None:
-    parts = {"joint": joint, "hmm": hmm, "forecasts": forecasts}
-    with tempfile.TemporaryDirectory() as folder:
-        for name in sys.argv[1:] or parts:
-            parts[name](folder)
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(joint, hmm, forecasts)

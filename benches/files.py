@@ -1,14 +1,13 @@
-"""`fleetlife import` of a 1 GB CSV, and `lives`, beside DuckDB. Run as: python benches/files.py [import|lives] [FOLDER]"""
+"""`fleetlife import` of a 1 GB CSV, and `lives`, beside DuckDB."""
 
 import subprocess
 import sys
-import tempfile
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import duckdb
-from harness import binary, run, timed
+from harness import binary, ratio, run, run_parts, timed
 
 TURBINES = 100
 ROWS = 11_000_000
@@ -23,11 +22,12 @@ def readings(rows: int, is_sorted: bool) -> str:
     return f"SELECT printf('T%02d', {unit}) AS turbine, {STAMP} ({step}) AS time, {SENSORS} FROM range({rows}) t(n)"
 
 
-def process(command: list[str]) -> str:
-    """Wall time and peak memory of one process."""
+def process(name: str, command: list[str]) -> float:
+    """The wall time of one process."""
     timer = ["/usr/bin/time", "-f", "%M", *command]
     seconds, done = timed(lambda: subprocess.run(timer, capture_output=True, text=True, check=True))
-    return f"{seconds:.1f} s, {int(done.stderr.splitlines()[-1]) * 1024 / 1e6:.0f} MB"
+    print(f"  {name}: {seconds:.1f} s, {int(done.stderr.splitlines()[-1]) * 1024 / 1e6:.0f} MB")
+    return seconds
 
 
 def fetch(sql: str) -> list[Any]:
@@ -38,21 +38,21 @@ def peer(sql: str) -> list[str]:
     return [sys.executable, "-c", "import duckdb, sys; duckdb.sql(sys.argv[1])", sql]
 
 
-def bench_import(folder: Path) -> None:
+def csv_import(folder: Path) -> None:
     ours, theirs = folder / "ours.parquet", folder / "theirs.parquet"
     for is_sorted in (True, False):
         csv = folder / ("sorted.csv" if is_sorted else "interleaved.csv")
-        if not csv.exists():
-            duckdb.sql(f"COPY ({readings(ROWS, is_sorted)}) TO '{csv}'")
+        duckdb.sql(f"COPY ({readings(ROWS, is_sorted)}) TO '{csv}'")
         print(f"{csv.name}, {csv.stat().st_size / 1e9:.2f} GB")
-        print("  fleetlife:", process([binary(), "import", str(csv), "--out", str(ours)]))
+        seconds = process("fleetlife", [binary(), "import", str(csv), "--out", str(ours)])
         copy = f"COPY (FROM '{csv}' ORDER BY turbine, time) TO '{theirs}' (COMPRESSION zstd)"
-        print("  DuckDB:   ", process(peer(copy)))
+        peer_seconds = process("DuckDB", peer(copy))
         digest = "SELECT count(*), bit_xor(hash(t)) FROM read_parquet('{}', file_row_number = true) t"
         assert fetch(digest.format(ours)) == fetch(digest.format(theirs))
+        ratio(f"`import`, 1 GB of {csv.stem} CSV", "DuckDB", peer_seconds / seconds)
 
 
-def bench_lives(folder: Path) -> None:
+def lives(folder: Path) -> None:
     for rows, events in [(1_000_000, 1_000), (1_000_000, 100_000), (4_000_000, 400_000)]:
         minutes = rows // TURBINES * 10
         when = f"TIMESTAMP '2020-01-01' + INTERVAL 1 MINUTE * (hash(n) % {minutes})::INT"
@@ -73,8 +73,4 @@ def bench_lives(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        place = Path(sys.argv[2] if len(sys.argv) > 2 else scratch)
-        for name, bench in [("import", bench_import), ("lives", bench_lives)]:
-            if sys.argv[1:2] in ([], [name]):
-                bench(place)
+    run_parts(csv_import, lives)

@@ -1,8 +1,10 @@
-"""What the benchmarks share: building the release binary, and timing it as a whole process."""
+"""What the benchmarks share: the release binary timed as a whole process, R as a peer, and the ratios."""
 
 import json
 import os
 import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,8 +12,14 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
 ROOT = Path(__file__).resolve().parent.parent
 T = TypeVar("T")
+Columns = dict[str, NDArray[Any]]
 
 
 @cache
@@ -19,7 +27,7 @@ def binary() -> str:
     """The binary that FLEETLIFE names, or else a fresh release build."""
     if "FLEETLIFE" in os.environ:
         return os.environ["FLEETLIFE"]
-    subprocess.run(["cargo", "build", "--release"], cwd=ROOT, check=True)
+    subprocess.run(["cargo", "build", "--release", "--features", "cluster"], cwd=ROOT, check=True)
     return str(ROOT / os.environ.get("CARGO_TARGET_DIR", "target") / "release" / "fleetlife")
 
 
@@ -53,3 +61,41 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
+
+
+def write(folder: Path, name: str, columns: Columns) -> None:
+    # Several row groups, as most writers make, let all cores read.
+    pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=2**17)
+
+
+def r_fit(folder: Path, columns: Columns, prepare: str, call: str, result: str) -> tuple[float, list[float]]:
+    """The seconds that `fit <- call` takes on the data frame `d`, and the numbers of `result`."""
+    path, count = folder / "r.bin", len(columns)
+    np.array(list(columns.values()), dtype=float).tofile(path)
+    script = f"""library(survival)
+        d <- as.data.frame(matrix(readBin('{path}', 'double', {path.stat().st_size // 8}), ncol = {count}))
+        names(d) <- c({", ".join(map(repr, columns))})
+        {prepare}
+        seconds <- system.time(fit <- {call})[['elapsed']]
+        cat(seconds, sprintf('%.12g', {result}))"""
+    path.with_suffix(".R").write_text(script)
+    printed = subprocess.check_output(["Rscript", path.with_suffix(".R")], text=True)
+    seconds, *numbers = map(float, printed.split())
+    return seconds, numbers
+
+
+def ratio(work: str, against: str, value: float, least: float = 0, most: float = 0) -> None:
+    """Prints a row of the table that benches/run gathers."""
+    target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
+    missed = ", MISSED" if value < least or 0 < most < value else ""
+    print(f"| {work} | {against} | {value:.3g} | {target}{missed} |", flush=True)
+
+
+def run_parts(*parts: Callable[[Path], None]) -> None:
+    """Runs the parts that the command line names, or all, each with an empty folder."""
+    known = {part.__name__: part for part in parts}
+    for name in sys.argv[1:] or known:
+        if name not in known:
+            sys.exit(f"there is no part {name}; choose from {', '.join(known)}")
+        with tempfile.TemporaryDirectory() as folder:
+            known[name](Path(folder))

@@ -1,4 +1,4 @@
-"""lshm_fit on a million rows of 20 features, against SciPy's L-BFGS; then scoring ten million rows.
+"""lshm_fit on a million rows of 20 features, against SciPy's L-BFGS.
 
 Our time is the whole process, from Parquet. SciPy gets standardised features in memory and the
 linear-time gradient, and runs once from one start. Both minimise the same objective.
@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import median_run, timed
+from harness import median_run, ratio, timed
 from numpy.typing import NDArray
 from scipy.optimize import minimize
 
@@ -87,20 +87,9 @@ def main() -> None:
         print(f"{len(fleet.x):,} rows of {WIDTH} features")
         print(f"SciPy      {seconds:6.2f} s  objective {objective:.7f}  {passes} passes")
         print(f"fleetlife  {ours.seconds:6.2f} s  objective {ours.rows[0]['objective']:.7f}")
-        print(f"ratio      {seconds / ours.seconds:6.1f}")
         print(f"peak memory {ours.peak_mb:.0f} MB; the limit is {2.5 * fleet.x.nbytes / 1e6 + 150:.0f} MB")
         assert ours.rows[0]["objective"] <= objective + 1e-7
-
-        fit = "SELECT lshm_fit(life, time, failed, features(x)) AS model FROM simulate('lshm', lives => 500)"
-        rows = "SELECT life, time, x FROM simulate('lshm', lives => 300000)"
-        # JSON may end in spaces, which makes a model as long as a large one.
-        padded = f"SELECT model || repeat(' ', 30000) AS model FROM ({fit})"
-        store = f"COPY ({padded}) TO '{folder}/models.csv'; COPY ({rows}) TO '{folder}/rows.parquet'"
-        median_run(store, times=1)
-        for score, tables in [("sum(x)", "rows"), ("lshm_hazard(model, features(x))", "rows, models")]:
-            window = f"SELECT {score} OVER (PARTITION BY life ORDER BY time) AS score FROM {tables}"
-            done = median_run(f"SELECT count(*) AS n, max(score) FROM ({window})", "-d", folder, times=3)
-            print(f"{score} over {done.rows[0]['n']:,} rows: {done.seconds:.2f} s, {done.peak_mb:.0f} MB")
+        ratio("`lshm_fit`, 1M rows of 20 features", "SciPy L-BFGS", seconds / ours.seconds, least=10)
 
 
 if __name__ == "__main__":

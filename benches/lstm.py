@@ -2,7 +2,7 @@
 
 The network has 14 features, the age and the padding flag, 32 cells and a window of 40 rows; it trains
 on batches of 128 with clipped AdamW, in single precision. Our time is the whole process, from Parquet.
-JAX (pip install jax) has its rows in memory and a whole epoch compiled ahead. Its time is the best of
+JAX has its rows in memory and a whole epoch compiled ahead. Its time is the best of
 several ways to write the cell, and it trains an ensemble as one vectorised model.
 """
 
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import median_run, timed
+from harness import median_run, ratio, timed
 
 LIVES, ROWS, FEATURES, HIDDEN, WINDOW, BATCH, CAP, EPOCHS = 64, 201, 14, 32, 40, 128, 125, 8
 INPUTS, WINDOWS = FEATURES + 2, LIVES * (ROWS - 1)
@@ -93,9 +93,8 @@ def main() -> None:
             done = median_run(sql, times=3)
             ours = members * done.rows[0]["updates"] * BATCH / done.seconds
             peer = max(jax_rate(x, members, hoist) for hoist in (False, True))
-            print(
-                f"ensemble of {members}: fleetlife {ours:,.0f} windows/s, JAX {peer:,.0f}, ratio {ours / peer:.1f}"
-            )
+            print(f"ensemble of {members}: fleetlife {ours:,.0f} windows/s, JAX {peer:,.0f}")
+            ratio(f"`lstm_fit`, an ensemble of {members}", "JAX", ours / peer, least=1)
 
 
 if __name__ == "__main__":

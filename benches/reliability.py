@@ -1,45 +1,17 @@
-"""Cox against R's coxph, frailty against a plain GROUP BY, and many Weibull fits against R's survreg.
+"""Life data against R's survival and lifelines, and frailty against a plain GROUP BY.
 
-Our time is the whole process, from Parquet. R's is the fit call alone, on data in memory.
-It needs Rscript with the survival package. Name cox, frailty or weibull to run only those.
+Our time is the whole process, from Parquet. A peer's is the fit call alone, on data in memory.
 """
 
-import subprocess
-import sys
-import tempfile
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
-from harness import median_run, run
-from numpy.typing import NDArray
+import pandas as pd
+from harness import Columns, median_run, r_fit, ratio, run, run_parts, timed, write
+from lifelines import KaplanMeierFitter, WeibullFitter
 
-Columns = dict[str, NDArray[Any]]
 ROWS = 1_000_000
 PLAIN = "count(*) FILTER (WHERE failed) AS n, max(time) AS t, max(x1) AS a, max(x2) AS b"
-
-
-def write(folder: Path, name: str, columns: Columns) -> None:
-    # Several row groups, as most writers make, let all cores read.
-    pq.write_table(pa.table(columns), folder / f"{name}.parquet", row_group_size=2**17)
-
-
-def r_fit(folder: Path, columns: Columns, prepare: str, call: str, result: str) -> tuple[float, list[float]]:
-    """The seconds that `fit <- call` takes on the data frame `d`, and the numbers of `result`."""
-    path, count = folder / "r.bin", len(columns)
-    np.array(list(columns.values()), dtype=float).tofile(path)
-    script = f"""library(survival)
-        d <- as.data.frame(matrix(readBin('{path}', 'double', {path.stat().st_size // 8}), ncol = {count}))
-        names(d) <- c({", ".join(map(repr, columns))})
-        {prepare}
-        seconds <- system.time(fit <- {call})[['elapsed']]
-        cat(seconds, sprintf('%.12g', {result}))"""
-    path.with_suffix(".R").write_text(script)
-    printed = subprocess.check_output(["Rscript", path.with_suffix(".R")], text=True)
-    seconds, *numbers = map(float, printed.split())
-    return seconds, numbers
 
 
 def cox(folder: Path) -> None:
@@ -64,9 +36,8 @@ def cox(folder: Path) -> None:
     found = [row[name] for name in ["estimate", "std_error"] for row in ours.rows]
     # R joins times that differ in the eighth digit, which moves its estimates a little.
     assert np.allclose(found, expected, rtol=1e-5, atol=0)
-    print(f"Cox, {ROWS:,} rows of {len(names)} features")
-    print(f"  R coxph {seconds:.2f} s, fleetlife {ours.seconds:.2f} s, ratio {seconds / ours.seconds:.1f}")
-    print(f"  peak memory {ours.peak_mb:.0f} MB")
+    print(f"cox_fit takes {ours.peak_mb:.0f} MB")
+    against_the_faster("`cox_fit`, 1M rows of 10 features", ours.seconds, {"R `coxph`": seconds}, 10)
     small, large = (median_run(summary(t, ", cluster => farm"), times=3).seconds for t in ["tenth", "lives"])
     print(f"  clustered: a tenth of the rows {small:.3f} s, all {large:.3f} s, ratio {large / small:.1f}")
 
@@ -86,10 +57,12 @@ def frailty(folder: Path) -> None:
                 fit = f"frailty_fit(unit, time, failed, features(x1, x2), method => '{method}')"
                 ours = median_run(f"SELECT model_param({fit}, 'shape') AS shape FROM {path}", times=9)
                 assert abs(ours.rows[0]["shape"] - 1.3) < 0.01
-                print(f"  {method:14} {ours.seconds:.3f} s, ratio {ours.seconds / plain.seconds:.2f}")
+                print(f"  {method:14} {ours.seconds:.3f} s")
+                work = f"`frailty_fit`, {method}, 1M events of {units:,} units by {order}"
+                ratio(work, "its time over a GROUP BY's", ours.seconds / plain.seconds, most=2)
 
 
-def weibull(folder: Path) -> None:
+def grouped(folder: Path) -> None:
     rng, groups = np.random.default_rng(0), 10_000
     group = np.arange(ROWS) % groups
     life = rng.uniform(500, 2000, groups)[group] * rng.weibull(rng.uniform(0.8, 4, groups)[group])
@@ -102,17 +75,57 @@ def weibull(folder: Path) -> None:
     call = "lapply(parts, function(part) survreg(Surv(t, e) ~ 1, part)$scale)"
     seconds, shapes = r_fit(folder, columns, "parts <- split(d, d$g)", call, "mean(1 / unlist(fit))")
     assert np.isclose(ours.rows[0]["shape"], shapes[0], rtol=1e-6)
-    print(f"Weibull, {groups:,} groups of {ROWS // groups} lives")
-    print(f"  R survreg {seconds:.2f} s, fleetlife {ours.seconds:.2f} s, ratio {seconds / ours.seconds:.1f}")
+    against_the_faster("10,000 grouped `weibull_fit`s", ours.seconds, {"R `survreg`": seconds}, 0)
     print(f"  on one thread {one.seconds:.2f} s, ratio {one.seconds / ours.seconds:.2f}")
 
 
-def main() -> None:
-    for benchmark in [cox, frailty, weibull]:
-        if benchmark.__name__ in sys.argv or len(sys.argv) == 1:
-            with tempfile.TemporaryDirectory() as folder:
-                benchmark(Path(folder))
+def lives(folder: Path) -> Columns:
+    """Nearly all of their durations differ."""
+    rng = np.random.default_rng(0)
+    life, watched = 1000 * rng.weibull(2, ROWS), rng.uniform(0, 3000, ROWS)
+    columns: Columns = {"t": np.minimum(life, watched), "e": life <= watched}
+    write(folder, "lives", columns)
+    return columns
+
+
+def against_the_faster(work: str, ours: float, peers: dict[str, float], least: float) -> None:
+    print(f"{work}: fleetlife {ours:.3f} s, " + ", ".join(f"{name} {s:.2f} s" for name, s in peers.items()))
+    name = min(peers, key=peers.__getitem__)
+    ratio(work, name, peers[name] / ours, least=least)
+
+
+def weibull(folder: Path) -> None:
+    columns = lives(folder)
+    sql = "SELECT * FROM expand((SELECT model_summary(weibull_fit(t, e)) FROM lives))"
+    ours = median_run(sql, "-d", str(folder), times=9)
+    found = [row["estimate"] for row in ours.rows]
+    call = "survreg(Surv(t, e) ~ 1, d, y = FALSE)"
+    r_seconds, expected = r_fit(folder, columns, "", call, "c(1 / fit$scale, exp(coef(fit)))")
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    # Without a short timeline, lifelines also computes curves and bands at every duration.
+    seconds, fit = timed(lambda: WeibullFitter().fit(columns["t"], columns["e"], timeline=[1000.0]))
+    np.testing.assert_allclose(found, [fit.rho_, fit.lambda_], rtol=1e-4)
+    peers = {"R `survreg`": r_seconds, "lifelines": seconds}
+    against_the_faster("`weibull_fit`, 1M lives", ours.seconds, peers, 10)
+
+
+def kaplan_meier(folder: Path) -> None:
+    columns = lives(folder)
+    curve = "expand((SELECT kaplan_meier(t, e) FROM lives))"
+    sql = f"SELECT avg(survival) AS s, avg(lower) FILTER (WHERE time < 2000) AS l FROM {curve}"
+    ours = median_run(sql, "-d", str(folder), times=9)
+    found = list(ours.rows[0].values())
+    call = "survfit(Surv(t, e) ~ 1, d, conf.type = 'log-log', timefix = FALSE)"
+    r_seconds, expected = r_fit(
+        folder, columns, "", call, "c(mean(fit$surv), mean(fit$lower[fit$time < 2000]))"
+    )
+    np.testing.assert_allclose(found, expected, rtol=1e-6)
+    frame = pd.DataFrame(columns)
+    seconds, fit = timed(lambda: KaplanMeierFitter().fit(frame.t, frame.e))
+    np.testing.assert_allclose(found[0], fit.survival_function_.to_numpy()[1:].mean(), rtol=1e-6)
+    peers = {"R `survfit`": r_seconds, "lifelines": seconds}
+    against_the_faster("`kaplan_meier`, 1M lives", ours.seconds, peers, 3)
 
 
 if __name__ == "__main__":
-    main()
+    run_parts(weibull, kaplan_meier, grouped, cox, frailty)

@@ -27,7 +27,7 @@ import flightsql
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
-from harness import binary, timed
+from harness import binary, ratio, timed
 from pyarrow import flight
 from scipy.optimize import brentq
 
@@ -110,9 +110,8 @@ def streaming(folder: Path) -> None:
         for source, speed in ours.items():
             tickets = [flight.Ticket(f"{source} {rows}") for rows in PEER_BATCH_ROWS]
             best = max(rate(partial(client.do_get, ticket)) for ticket in tickets)
-            print(
-                f"  from {source:8} fleetlife {speed:5.0f} MB/s, pyarrow {best:5.0f} MB/s, ratio {speed / best:.2f}"
-            )
+            print(f"  from {source:8} fleetlife {speed:5.0f} MB/s, pyarrow {best:5.0f} MB/s")
+            ratio(f"`serve`, streaming from {source}", "pyarrow Flight", speed / best)
     finally:
         peer.terminate()
 

@@ -1,10 +1,10 @@
 -- The morning report on a fleet.
 --
---   fleetlife report queries/fleet_report.sql -d testdata/fleet --out report
+--   fleetlife report fleet_report.sql -d fleet --out report
 --
 -- It reads daily (turbine, day, oil_temp, wind_speed) and logbook (turbine, time, kind), where a kind
 -- of 'failure' ends a life and any other is a small repair. For data with other names, define those two
--- as views in a file given with --init, as fleet_report_edp.sql does.
+-- as views in a file given with --init.
 
 -- @title Fleet health report
 

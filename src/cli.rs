@@ -9,7 +9,8 @@ use crate::output::Format;
 
 const EXAMPLES: &str = "\
 Examples:
-  fleetlife -d testdata/fleet                          open the shell on a folder of tables
+  fleetlife demo .                                     write a sample fleet and its report job
+  fleetlife -d fleet                                   open the shell on a folder of tables
   fleetlife -t lives=lives.parquet -c 'SELECT weibull_fit(duration, failed) FROM lives'
   fleetlife -d data -f job.sql --param farm=north --format csv > result.csv";
 
@@ -29,6 +30,10 @@ pub struct Cli {
     /// Run the SQL in this file and exit; - is standard input
     #[arg(short, long, value_name = "FILE")]
     file: Vec<PathBuf>,
+
+    /// Go on after a statement that fails. The exit status is still 1
+    #[arg(long)]
+    pub keep_going: bool,
 
     /// How to print results
     #[arg(long, value_enum, default_value_t = Format::Table)]
@@ -52,6 +57,13 @@ pub enum Command {
     /// Serve the tables, views and functions to BI tools and notebooks, over Flight SQL
     #[command(after_help = crate::serve::args::EXAMPLES)]
     Serve(Box<crate::serve::args::ServeArgs>),
+    /// Start the scheduler or an executor of a cluster
+    #[command(subcommand)]
+    Cluster(crate::cluster::Role),
+    /// Write a sample fleet and its report job to a folder
+    Demo(crate::demo::DemoArgs),
+    /// Print the script that completes commands and options in a shell
+    Completions { shell: clap_complete::Shell },
 }
 
 #[derive(Debug, Clone)]
@@ -63,7 +75,7 @@ pub enum Script {
 // The options of every command that runs SQL.
 #[derive(Debug, Clone, Default, Args)]
 pub struct SessionArgs {
-    /// A table from a file, a folder or a glob; folders named key=value become columns
+    /// A table from a file, a folder, a glob or an s3:// URL; folders named key=value become columns
     #[arg(short, long = "table", value_name = "NAME=PATH", value_parser = assignment)]
     pub tables: Vec<(String, String)>,
 
@@ -87,6 +99,10 @@ pub struct SessionArgs {
     #[arg(long, value_name = "SIZE", value_parser = size)]
     pub memory_limit: Option<usize>,
 
+    /// Run the queries on the cluster that has this scheduler
+    #[arg(long, value_name = "HOST:PORT")]
+    pub cluster: Option<crate::cluster::Address>,
+
     #[command(flatten)]
     pub read: crate::import::ReadOptions,
 }
@@ -105,22 +121,41 @@ impl Cli {
         cli
     }
 
+    /// The options of the chosen command, if it runs SQL.
+    pub fn session(&self) -> Option<&SessionArgs> {
+        match &self.subcommand {
+            None => Some(&self.session),
+            Some(Command::Report(args)) => Some(&args.session),
+            Some(Command::Serve(args)) => Some(&args.session),
+            Some(_) => None,
+        }
+    }
+
     /// How many threads the chosen command computes with.
     pub fn threads(&self) -> usize {
         match &self.subcommand {
-            None => self.session.threads(),
-            Some(Command::Report(args)) => args.session.threads(),
             Some(Command::Import(args)) => args.threads(),
-            Some(Command::Serve(args)) => args.session.threads(),
+            Some(Command::Cluster(crate::cluster::Role::Executor(args))) => threads(args.threads),
+            _ => threads(self.session().and_then(|session| session.threads)),
         }
     }
 }
 
 impl SessionArgs {
     pub fn threads(&self) -> usize {
-        self.threads
-            .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
+        threads(self.threads)
     }
+}
+
+pub fn completions(shell: clap_complete::Shell) -> Vec<u8> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "fleetlife", &mut script);
+    script
+}
+
+/// All cores, unless a number is given.
+pub fn threads(given: Option<u16>) -> usize {
+    given.map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
 }
 
 fn assignment(text: &str) -> Result<(String, String), String> {

@@ -13,13 +13,15 @@ pub enum Error {
     Message(String),
     /// Standard output has no reader any more.
     ClosedPipe,
+    /// The user has been told already.
+    Reported,
 }
 
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 impl Error {
     pub fn new(message: impl Display) -> Self {
-        Self::Message(message.to_string())
+        Self::Message(crate::s3::redact(message.to_string()))
     }
 
     /// Says where it happened.
@@ -36,6 +38,7 @@ impl Display for Error {
         match self {
             Self::Message(message) => formatter.write_str(message),
             Self::ClosedPipe => formatter.write_str("the output was closed"),
+            Self::Reported => formatter.write_str("a statement failed"),
         }
     }
 }
@@ -63,6 +66,10 @@ impl From<DataFusionError> for Error {
 
 /// The cause alone, without the engine's stages that passed it on.
 pub fn explain(error: &DataFusionError) -> String {
+    crate::s3::redact(cause(error))
+}
+
+fn cause(error: &DataFusionError) -> String {
     match error.find_root() {
         DataFusionError::Plan(message) | DataFusionError::Execution(message) => message.clone(),
         DataFusionError::SQL(error, _) => match &**error {

@@ -1,15 +1,20 @@
 //! The `fleetlife` command.
 
 mod cli;
+mod cluster;
+mod demo;
 mod error;
 mod import;
 mod output;
 mod report;
+mod s3;
 mod serve;
 mod session;
 mod shell;
 
+use std::io::Write;
 use std::process::ExitCode;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use cli::{Cli, Command};
 use error::{Error, Result};
@@ -19,6 +24,11 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// Planning recurses over a statement. This is ample for the deepest one that the session accepts.
 const STACK_BYTES: usize = 256 << 20;
+
+/// A panic in one query must not stop the next.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
@@ -30,6 +40,7 @@ fn main() -> ExitCode {
     {
         // Whoever reads the output has seen enough.
         Ok(()) | Err(Error::ClosedPipe) => ExitCode::SUCCESS,
+        Err(Error::Reported) => ExitCode::FAILURE,
         Err(error) => {
             output::note(format_args!("error: {error}"));
             ExitCode::FAILURE
@@ -46,16 +57,23 @@ fn run(cli: Cli) -> Result<()> {
         .enable_all()
         .build()?;
     let outcome = runtime.block_on(dispatch(cli));
+    runtime.block_on(cluster::finish());
     // A cancelled query may still be winding down.
     runtime.shutdown_background();
     outcome
 }
 
 async fn dispatch(mut cli: Cli) -> Result<()> {
+    if let Some(address) = cli.session().and_then(|session| session.cluster.as_ref()) {
+        cluster::check(address).await?;
+    }
     match cli.subcommand.take() {
         None => shell::run(cli).await,
         Some(Command::Report(args)) => report::run(*args).await,
         Some(Command::Import(args)) => import::command::run(*args).await,
         Some(Command::Serve(args)) => serve::run(*args).await,
+        Some(Command::Cluster(role)) => cluster::run(role).await,
+        Some(Command::Demo(args)) => demo::run(&args),
+        Some(Command::Completions { shell }) => Ok(std::io::stdout().write_all(&cli::completions(shell))?),
     }
 }

@@ -1,7 +1,6 @@
 //! `fleetlife import`: any number of files into one sorted Parquet file.
 
 use std::fs::File;
-use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -23,7 +22,7 @@ use super::stamp::Order;
 use super::{FileTable, Format, ParquetFile, ReadOptions};
 use crate::error::{Error, Result};
 use crate::output::note;
-use crate::session::tables;
+use crate::session::{listing, tables};
 
 /// A column whose name holds one of these is taken to name the unit.
 const UNIT_WORDS: [&str; 10] =
@@ -62,8 +61,7 @@ pub struct ImportArgs {
 
 impl ImportArgs {
     pub fn threads(&self) -> usize {
-        self.threads
-            .map_or_else(|| std::thread::available_parallelism().map_or(1, NonZeroUsize::get), usize::from)
+        crate::cli::threads(self.threads)
     }
 }
 
@@ -131,13 +129,13 @@ async fn open(
     for location in &args.files {
         let (path, options) = args.read.for_location(location).map_err(|error| error.at(location))?;
         let sources =
-            tables::list(path, &Arc::new(options), out.as_deref()).map_err(|error| error.at(path))?;
+            listing::list(path, &Arc::new(options), out.as_deref()).map_err(|error| error.at(path))?;
         if sources[0].format <= Format::Arrow {
             frames.push(context.read_table(tables::open_listed(&context.state(), path, &sources).await?)?);
             continue;
         }
         for source in sources {
-            if !seen.insert((source.path.canonicalize()?, source.options.sheet.clone())) {
+            if !seen.insert((source.identity()?, source.options.sheet.clone())) {
                 return Err(Error::new(format!("{} is given twice", source.path.display())));
             }
             texts.push(source);

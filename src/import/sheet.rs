@@ -1,7 +1,7 @@
 //! One sheet of a workbook, written out as text so that the one reader serves for it too.
 
 use std::fmt::Write;
-use std::io::Cursor;
+use std::io::{Cursor, Read};
 
 use calamine::{Data, ExcelDateTime, Reader, SheetType, SheetVisible};
 
@@ -15,7 +15,8 @@ pub const DIALECT: Dialect = Dialect { separator: b',', newline: b'\r', has_quot
 /// The sheet's name and its text.
 pub fn read(source: &Source) -> Result<(String, String)> {
     let damaged = |error| Error::new(format!("it cannot be read as a workbook: {error}"));
-    let bytes = std::fs::read(&source.path)?;
+    let mut bytes = Vec::new();
+    source.open()?.read_to_end(&mut bytes)?;
     let mut book = calamine::open_workbook_auto_from_rs(Cursor::new(&bytes[..])).map_err(damaged)?;
     let sheets = book.sheets_metadata().to_vec();
     let names = sheets.iter().enumerate().map(|(at, sheet)| format!("{} '{}'", at + 1, sheet.name));

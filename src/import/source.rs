@@ -64,11 +64,23 @@ impl Source {
         (&self.path, self.bytes, self.modified) == (&other.path, other.bytes, other.modified)
     }
 
+    fn url(&self) -> Option<&str> {
+        self.path.to_str().filter(|path| crate::s3::is_url(path))
+    }
+
+    /// The same for every way of naming the file.
+    pub fn identity(&self) -> Result<PathBuf> {
+        Ok(if self.url().is_some() { self.path.clone() } else { self.path.canonicalize()? })
+    }
+
     /// Rows that a logger appends after the listing wait for the next query.
     pub(super) fn open(&self) -> Result<Box<dyn Read + Send>> {
-        let file = File::open(&self.path)?.take(self.bytes);
+        let file: Box<dyn Read + Send> = match self.url() {
+            Some(url) => Box::new(crate::s3::open(url, self.bytes)?),
+            None => Box::new(File::open(&self.path)?.take(self.bytes)),
+        };
         let is_zipped = self.path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("gz"));
-        Ok(if is_zipped { FileCompressionType::GZIP.convert_read(file)? } else { Box::new(file) })
+        Ok(if is_zipped { FileCompressionType::GZIP.convert_read(file)? } else { file })
     }
 
     /// The encoding, and whether it is only a guess.

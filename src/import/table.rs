@@ -1,7 +1,7 @@
 //! A dataset as a table. Each query lists the files again, and reads only the columns that it needs.
 
 use std::collections::HashSet;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::SchemaRef;
@@ -13,10 +13,12 @@ use datafusion::physical_plan::ExecutionPlan;
 use datafusion::physical_plan::stream::RecordBatchReceiverStreamBuilder;
 use datafusion::physical_plan::streaming::{PartitionStream, StreamingTableExec};
 use fleetlife_udfs::Monitor;
+use fleetlife_udfs::internal::Hosted;
 
 use super::Source;
 use super::dataset::Dataset;
 use crate::error::{Error, Result};
+use crate::lock;
 
 type List = dyn Fn() -> Result<Vec<Source>> + Send + Sync;
 
@@ -48,7 +50,7 @@ impl FileTable {
     }
 
     pub(super) fn dataset(&self) -> Arc<Dataset> {
-        Arc::clone(&self.0.latest.lock().unwrap_or_else(PoisonError::into_inner))
+        Arc::clone(&lock(&self.0.latest))
     }
 
     /// Whether it is JSON with objects or arrays, which this table would keep as text.
@@ -58,8 +60,7 @@ impl FileTable {
 
     /// The files as they are now, under the columns that the table was opened with.
     fn refresh(&self) -> Result<Arc<Dataset>> {
-        let (sources, mut latest) =
-            ((self.0.list)()?, self.0.latest.lock().unwrap_or_else(PoisonError::into_inner));
+        let (sources, mut latest) = ((self.0.list)()?, lock(&self.0.latest));
         let is_unchanged = sources.len() == latest.files.len()
             && sources.iter().zip(&latest.files).all(|(source, file)| source.is_unchanged(&file.source));
         if !is_unchanged {
@@ -69,7 +70,7 @@ impl FileTable {
     }
 
     fn tell(&self, warnings: &[String], monitor: Option<&Monitor>) {
-        let mut told = self.0.told.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut told = lock(&self.0.told);
         for warning in warnings.iter().filter(|warning| told.insert((*warning).clone())) {
             match monitor {
                 Some(monitor) => monitor.warn(warning.clone()),

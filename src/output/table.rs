@@ -6,7 +6,7 @@ use datafusion::arrow::array::{Array, AsArray, RecordBatch};
 use datafusion::arrow::datatypes::{DataType, Float64Type, SchemaRef};
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::util::display::{ArrayFormatter, FormatOptions};
-use fleetlife_udfs::describe_model;
+use fleetlife_udfs::internal::describe_model;
 use unicode_width::UnicodeWidthStr;
 
 /// A list in a cell shows this many items.

@@ -11,12 +11,12 @@ use datafusion::execution::runtime_env::RuntimeEnv;
 use datafusion::logical_expr::{DdlStatement, LogicalPlan, Statement as PlanStatement};
 use serde_json::json;
 
-use super::lock;
 use super::log::Log;
 use crate::cli::SessionArgs;
 use crate::error::{Error, Result};
+use crate::lock;
 use crate::session::script::{self, Statement};
-use crate::session::{self, Session, tables};
+use crate::session::{self, Session, listing, tables};
 
 /// Up to this many files are looked over for every statement; more, at most once a second.
 const FEW_FILES: usize = 200;
@@ -197,7 +197,7 @@ fn list(args: &SessionArgs) -> (Listing, usize) {
     let mut count = 0;
     let fingerprinted = |(name, path): (String, String)| {
         let files = args.read.for_location(&path);
-        let files = files.and_then(|(path, options)| tables::list(path, &Arc::new(options), None));
+        let files = files.and_then(|(path, options)| listing::list(path, &Arc::new(options), None));
         let mut hasher = DefaultHasher::new();
         for file in files.iter().flatten() {
             (&file.path, file.bytes, file.modified).hash(&mut hasher);

@@ -8,8 +8,8 @@ use datafusion::common::ResolvedTableReference;
 use tokio::sync::OwnedSemaphorePermit;
 
 use super::handles::{Handles, Prepared, Ticket};
-use super::lock;
 use super::own::Own;
+use crate::lock;
 
 pub struct Client {
     pub number: u64,

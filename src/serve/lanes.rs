@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use fleetlife_udfs::Monitor;
+use fleetlife_udfs::internal::Hosted;
 use futures::FutureExt;
 use rayon::{ThreadPool, ThreadPoolBuilder};
 use tokio::runtime::{Builder, Runtime};
@@ -16,9 +17,9 @@ use tokio::task::AbortHandle;
 use tonic::Status;
 
 use super::args::Limits;
-use super::lock;
 use super::log::Entry;
 use super::status::{Result, bounded};
+use crate::lock;
 
 /// How long a query waits for a free lane before it is refused.
 const PATIENCE: Duration = Duration::from_secs(1);

@@ -23,7 +23,7 @@ mod status;
 mod wire;
 
 use std::io::Write;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use arrow_flight::flight_service_server::FlightServiceServer;
@@ -36,6 +36,8 @@ use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 use tonic_health::ServingStatus;
 
+#[cfg(feature = "cluster")]
+pub use self::memory::bound_functions;
 use crate::error::{Error, Result};
 use crate::session::Session;
 use args::{Limits, ServeArgs};
@@ -65,10 +67,6 @@ pub struct Server {
     /// The share of the memory limit that clients' tables may take, so that queries keep some.
     kept_memory: Arc<dyn MemoryPool>,
     handle_memory: Arc<dyn MemoryPool>,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Server {

@@ -14,7 +14,8 @@ use datafusion::execution::{SendableRecordBatchStream, SessionStateBuilder};
 use datafusion::logical_expr::{DdlStatement, LogicalPlan};
 use datafusion::sql::parser;
 use datafusion::sql::sqlparser::ast::{self, Set};
-use fleetlife_udfs::{Monitor, describe_placeholders};
+use fleetlife_udfs::Monitor;
+use fleetlife_udfs::internal::describe_placeholders;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 

@@ -2,9 +2,11 @@
 
 mod case;
 mod join_guard;
+pub mod listing;
 mod replace;
 pub mod script;
 pub mod tables;
+mod writes;
 
 use std::sync::Arc;
 
@@ -44,12 +46,18 @@ pub fn config(args: &SessionArgs) -> SessionConfig {
 }
 
 pub fn runtime(memory_limit: Option<usize>) -> Result<Arc<RuntimeEnv>> {
+    Ok(runtime_builder(memory_limit).build_arc()?)
+}
+
+pub fn runtime_builder(memory_limit: Option<usize>) -> RuntimeEnvBuilder {
     // Folders are listed for every query, so that new files are seen.
-    let mut runtime = RuntimeEnvBuilder::new().with_object_list_cache_limit(0);
-    if let Some(bytes) = memory_limit {
-        runtime = runtime.with_memory_limit(bytes, 1.0);
+    let runtime = RuntimeEnvBuilder::new()
+        .with_object_list_cache_limit(0)
+        .with_object_store_registry(Arc::new(crate::s3::Stores::default()));
+    match memory_limit {
+        Some(bytes) => runtime.with_memory_limit(bytes, 1.0),
+        None => runtime,
     }
-    Ok(runtime.build_arc()?)
 }
 
 impl Session {
@@ -69,6 +77,7 @@ impl Session {
     pub fn empty(args: &SessionArgs, config: SessionConfig, runtime: Arc<RuntimeEnv>) -> Result<Self> {
         let state =
             SessionStateBuilder::new_with_default_features().with_config(config).with_runtime_env(runtime);
+        let state = crate::cluster::connect(state, args.cluster.as_ref());
         let context = SessionContext::new_with_state(join_guard::install(state).build());
         fleetlife_udfs::register_all(&context)?;
         Ok(Self { context, params: args.params.clone().into() })
@@ -141,7 +150,8 @@ impl Session {
             }),
             None => None,
         };
-        let stream = self.context.execute_logical_plan(plan).await?.execute_stream().await?;
+        let frame = self.context.execute_logical_plan(plan).await?;
+        let stream = if is_query { frame.execute_stream().await? } else { writes::run(frame).await? };
         Ok(Running { is_query: is_query && !stream.schema().fields().is_empty(), stream })
     }
 }

@@ -1,8 +1,8 @@
 //! Tables from files, folders and globs.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::path::Path;
+use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use datafusion::arrow::datatypes::{DataType, FieldRef, Schema};
@@ -17,11 +17,13 @@ use datafusion::error::Result as EngineResult;
 use datafusion::execution::SessionState;
 use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::SessionContext;
-use url::Url;
+use futures::TryStreamExt;
 
+use super::listing::{list, tables_in, url};
 use crate::cli::SessionArgs;
 use crate::error::{Error, Result};
 use crate::import::{FileTable, Format, ReadOptions, Source};
+use crate::lock;
 
 /// How a session reads files, and which it has opened. It is an extension of the session's configuration.
 #[derive(Debug, Default)]
@@ -41,7 +43,7 @@ impl Inputs {
 
     /// The files of each location, as they were when it was last opened.
     pub fn opened(&self) -> BTreeMap<String, Vec<Source>> {
-        self.opened.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        lock(&self.opened).clone()
     }
 }
 
@@ -156,129 +158,6 @@ impl TableProviderFactory for WithViews {
     }
 }
 
-/// Also a spreadsheet's lock file, and the notes that come with a data set.
-fn is_hidden(path: &Path) -> bool {
-    let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-    name.starts_with(['.', '_'])
-        || name.starts_with("~$")
-        || ["readme.txt", "license.txt", "licence.txt"].contains(&name.as_str())
-}
-
-fn files_under(path: &Path, files: &mut Vec<PathBuf>) -> std::io::Result<()> {
-    if !path.is_dir() {
-        files.extend(Format::of(path).filter(|_| !is_hidden(path)).map(|_| path.to_owned()));
-        return Ok(());
-    }
-    for entry in std::fs::read_dir(path)? {
-        let path = entry?.path();
-        if !path.file_name().is_some_and(|name| name.to_string_lossy().starts_with('.')) {
-            files_under(&path, files)?;
-        }
-    }
-    Ok(())
-}
-
-fn tables_in(folder: &Path) -> Result<Vec<(String, String)>> {
-    let mut tables = Vec::new();
-    for entry in std::fs::read_dir(folder)? {
-        let (path, mut files) = (entry?.path(), Vec::new());
-        if !is_hidden(&path) {
-            files_under(&path, &mut files)?;
-        }
-        let name = path.file_name().unwrap_or_default().to_string_lossy().to_lowercase();
-        let stem = name
-            .trim_end_matches(".gz")
-            .rsplit_once('.')
-            .filter(|_| !path.is_dir())
-            .map_or(&*name, |(stem, _)| stem);
-        if !files.is_empty() {
-            tables.push((
-                stem.replace(|c: char| !c.is_alphanumeric(), "_"),
-                path.to_string_lossy().into_owned(),
-            ));
-        }
-    }
-    Ok(tables)
-}
-
-fn is_glob(location: &str) -> bool {
-    !Path::new(location).exists() && location.contains(['*', '?', '['])
-}
-
-/// The files that a location has now, in order, all of one sort. `output` is never among them.
-pub fn list(location: &str, options: &Arc<ReadOptions>, output: Option<&Path>) -> Result<Vec<Source>> {
-    let (root, mut files) = (Path::new(location), Vec::new());
-    if location.contains("://") {
-        return Err(Error::new("only local files can be read"));
-    } else if is_glob(location) {
-        let matches =
-            glob::glob(location).map_err(Error::new)?.collect::<Result<Vec<_>, _>>().map_err(Error::new)?;
-        files.extend(
-            matches
-                .into_iter()
-                .filter(|path| path.is_file() && Format::of(path).is_some() && !is_hidden(path)),
-        );
-    } else if root.metadata()?.is_dir() {
-        files_under(root, &mut files)?;
-    } else if !root.is_file() {
-        return Err(Error::new("it is not a plain file, and a table is read more than once"));
-    } else if output.is_some() && root.canonicalize().ok().as_deref() == output {
-        return Err(Error::new("it is also the output"));
-    } else {
-        files.push(root.to_owned());
-    }
-    files.retain(|file| output.is_none() || file.canonicalize().ok().as_deref() != output);
-    files.sort();
-    let format = |file: &PathBuf| Format::of(file).unwrap_or(Format::Text);
-    let columnar: BTreeSet<Format> =
-        files.iter().map(format).filter(|format| *format <= Format::Arrow).collect();
-    if let Some(&kept) = columnar.first() {
-        // Writers leave JSON manifests and logs beside their Parquet files.
-        files.retain(|file| {
-            format(file) != Format::Json && file.extension().is_none_or(|extension| extension != "txt")
-        });
-        if let Some(other) = files.iter().find(|file| format(file) != kept) {
-            let other = other.display();
-            return Err(Error::new(format!(
-                "it mixes {kept:?} files with {other}; choose one kind with a glob"
-            )));
-        }
-    }
-    if files.is_empty() {
-        return Err(Error::new(format!("there is no file that ends in {}", Format::EXTENSIONS)));
-    }
-    // The folders below the fixed start of the location.
-    let depth = root
-        .iter()
-        .take_while(|part| !is_glob(location) || !part.to_string_lossy().contains(['*', '?', '[']))
-        .count();
-    let source = |path: PathBuf| {
-        let folders = path.parent().into_iter().flat_map(Path::iter).skip(depth);
-        let pairs = folders.filter_map(|folder| folder.to_str()?.split_once('='));
-        let partitions = pairs.map(|(key, value)| (key.to_owned(), value.to_owned())).collect();
-        let (metadata, options) =
-            (path.metadata().map_err(|error| Error::from(error).at(path.display()))?, Arc::clone(options));
-        Ok(Source {
-            format: format(&path),
-            path,
-            options,
-            partitions,
-            bytes: metadata.len(),
-            modified: metadata.modified().ok(),
-        })
-    };
-    files.into_iter().map(source).collect()
-}
-
-fn url(location: &str) -> EngineResult<ListingTableUrl> {
-    if is_glob(location) {
-        return ListingTableUrl::parse(location);
-    }
-    let path = Path::new(location).canonicalize()?;
-    let url = if path.is_dir() { Url::from_directory_path(&path) } else { Url::from_file_path(&path) };
-    ListingTableUrl::try_new(url.map_err(|()| plan_datafusion_err!("the path cannot be read"))?, None)
-}
-
 /// A location may end in options for reading, as in `log.xlsx?sheet=2`.
 pub async fn open(state: &SessionState, location: &str) -> EngineResult<Arc<dyn TableProvider>> {
     let inputs = Inputs::of(state);
@@ -287,11 +166,7 @@ pub async fn open(state: &SessionState, location: &str) -> EngineResult<Arc<dyn 
         let (owned, options) = (path.to_owned(), Arc::new(options));
         let relist = move || list(&owned, &options, None).map_err(|error| error.at(&owned));
         let sources = relist()?;
-        inputs
-            .opened
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .insert(location.to_owned(), sources.clone());
+        lock(&inputs.opened).insert(location.to_owned(), sources.clone());
         if sources[0].format > Format::Arrow {
             let table = tokio::task::spawn_blocking(|| FileTable::open(relist, false))
                 .await
@@ -315,7 +190,7 @@ pub async fn open_listed(
     location: &str,
     sources: &[Source],
 ) -> EngineResult<Arc<dyn TableProvider>> {
-    let (url, extension) = (url(location)?, sources[0].path.extension().unwrap_or_default());
+    let (url, extension) = (url(location, sources)?, sources[0].path.extension().unwrap_or_default());
     if let Some(other) = sources.iter().find(|source| source.path.extension() != Some(extension)) {
         return Err(plan_datafusion_err!(
             "{} spells its extension unlike the other files",
@@ -330,8 +205,27 @@ pub async fn open_listed(
         _ => Arc::new(JsonFormat::default().with_schema_infer_max_rec(usize::MAX)),
     };
     let options = ListingOptions::new(format).with_file_extension(format!(".{}", extension.display()));
-    let schema = options.infer_schema(state, &url).await?;
-    let keys = if url.is_collection() { options.infer_partitions(state, &url).await? } else { Vec::new() };
+    let is_collection = url.is_collection();
+    let store = state.runtime_env().object_store(&url)?;
+    let listed: Vec<_> =
+        url.list_all_files(state, &store, &options.file_extension).await?.try_collect().await?;
+    // The engine knows no hidden files, and lets a glob's * reach into subfolders.
+    let is_same = listed.len() == sources.len();
+    if !is_same && sources.iter().any(|source| !source.partitions.is_empty()) {
+        return Err(plan_datafusion_err!(
+            "with key=value folders, name the folder above them, with no glob and no hidden {} file in it; \
+             choose among them with WHERE",
+            options.file_extension
+        ));
+    }
+    let urls = if is_same { vec![url] } else { sources.iter().map(file_url).collect::<EngineResult<_>>()? };
+    let mut schemas = Vec::new();
+    for url in &urls {
+        schemas.push(Arc::unwrap_or_clone(options.infer_schema(state, url).await?));
+    }
+    let schema = Schema::try_merge(schemas)?;
+    let keys =
+        if is_same && is_collection { options.infer_partitions(state, &urls[0]).await? } else { Vec::new() };
     let partitions: Vec<_> = keys.into_iter().map(|key| partition_column(key, sources)).collect();
     // A writer may keep a partition's column in the files too.
     let fields =
@@ -340,12 +234,16 @@ pub async fn open_listed(
         .map(|field| if sources[0].format == Format::Arrow { Arc::clone(field) } else { as_view(field) });
     // Another file of the folder, now or later, may lack a column or have NULLs in it.
     let fields =
-        fields.map(|field| field.as_ref().clone().with_nullable(field.is_nullable() || url.is_collection()));
+        fields.map(|field| field.as_ref().clone().with_nullable(field.is_nullable() || is_collection));
     let schema = Arc::new(Schema::new(fields.collect::<Vec<_>>()));
-    let config = ListingTableConfig::new(url)
+    let config = ListingTableConfig::new_with_multi_paths(urls)
         .with_listing_options(options.with_table_partition_cols(partitions))
         .with_schema(schema);
     Ok(Arc::new(ListingTable::try_new(config)?))
+}
+
+fn file_url(source: &Source) -> EngineResult<ListingTableUrl> {
+    url(&source.path.to_string_lossy(), std::slice::from_ref(source))
 }
 
 /// A `key=value` folder whose values are all plain whole numbers is an integer.

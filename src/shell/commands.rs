@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use clap::ValueEnum;
-use fleetlife_udfs::Help;
+use fleetlife_udfs::internal::Help;
 
 use super::Shell;
 use crate::error::{Error, Result};
@@ -78,7 +78,7 @@ impl Shell {
     }
 
     fn function_help(&self, name: &str) -> Result<String> {
-        let all = fleetlife_udfs::help();
+        let all = fleetlife_udfs::internal::help();
         if let Some(Help { usage, description, setup, example, .. }) =
             all.iter().find(|help| help.name == name)
         {
@@ -115,7 +115,7 @@ fn usage(command: &str) -> Error {
 }
 
 fn function_list() -> String {
-    let all = fleetlife_udfs::help();
+    let all = fleetlife_udfs::internal::help();
     let section = |section: &[Help]| {
         format!(
             "{}\n{}",

@@ -42,8 +42,11 @@ impl Helper {
             .keys()
             .chain(state.aggregate_functions().keys())
             .chain(state.window_functions().keys());
-        let forms =
-            fleetlife_udfs::help().into_iter().map(|help| help.name).chain(["features"]).map(str::to_owned);
+        let forms = fleetlife_udfs::internal::help()
+            .into_iter()
+            .map(|help| help.name)
+            .chain(["features"])
+            .map(str::to_owned);
         Self {
             tables,
             functions: registered
@@ -73,7 +76,8 @@ impl Helper {
             "\\h" => self.functions.iter().cloned().collect(),
             "\\d" | "describe" | "into" => tables().collect(),
             "from" | "join" => {
-                let forms = fleetlife_udfs::help().into_iter().filter(|help| help.section == "In FROM");
+                let forms =
+                    fleetlife_udfs::internal::help().into_iter().filter(|help| help.section == "In FROM");
                 tables().chain(forms.map(|help| format!("{}(", help.name))).collect()
             }
             _ if before.ends_with('.') || word.is_empty() => columns.collect(),

@@ -8,8 +8,8 @@ mod statement;
 use std::io::IsTerminal;
 
 use crate::cli::{Cli, Script};
-use crate::error::Result;
-use crate::output::Format;
+use crate::error::{Error, Result};
+use crate::output::{Format, note};
 use crate::session::{Session, script};
 
 struct Shell {
@@ -19,6 +19,7 @@ struct Shell {
     most_rows: usize,
     shows_timing: bool,
     is_interactive: bool,
+    is_remote: bool,
 }
 
 pub async fn run(mut cli: Cli) -> Result<()> {
@@ -29,6 +30,7 @@ pub async fn run(mut cli: Cli) -> Result<()> {
         most_rows: usize::MAX,
         shows_timing: false,
         is_interactive: false,
+        is_remote: cli.session.cluster.is_some(),
     };
     if cli.scripts.is_empty() {
         if std::io::stdin().is_terminal() {
@@ -36,13 +38,26 @@ pub async fn run(mut cli: Cli) -> Result<()> {
         }
         cli.scripts.push(Script::File("-".into()));
     }
-    let mut shell = shell;
+    let (mut shell, mut outcome) = (shell, Ok(()));
+    let mut settle = |result: Result<()>| match result {
+        Err(Error::Message(message)) if cli.keep_going => {
+            note(format_args!("error: {message}"));
+            outcome = Err(Error::Reported);
+            Ok(())
+        }
+        other => other,
+    };
     for script in &cli.scripts {
-        match script {
-            Script::Text(text) if text.trim_start().starts_with('\\') => drop(shell.command(text).await?),
-            Script::Text(text) => shell.run_all(script::split(text)?).await?,
-            Script::File(path) => shell.run_all(script::read(path)?).await?,
+        let statements = match script {
+            Script::Text(text) if text.trim_start().starts_with('\\') => {
+                shell.command(text).await.map(|_| Vec::new())
+            }
+            Script::Text(text) => script::split(text),
+            Script::File(path) => script::read(path),
+        };
+        for statement in statements.or_else(|error| settle(Err(error)).map(|()| Vec::new()))? {
+            settle(shell.run_all(vec![statement]).await)?;
         }
     }
-    Ok(())
+    outcome
 }

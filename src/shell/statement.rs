@@ -45,8 +45,8 @@ impl Shell {
             }
         });
         let interrupt = async {
-            // Outside the prompt, Ctrl-C ends the process as it always does.
-            if !self.is_interactive || tokio::signal::ctrl_c().await.is_err() {
+            // Outside the prompt, Ctrl-C ends the process as it always does, unless a cluster must be told.
+            if !(self.is_interactive || self.is_remote) || tokio::signal::ctrl_c().await.is_err() {
                 std::future::pending::<()>().await;
             }
         };
@@ -57,7 +57,12 @@ impl Shell {
                 monitor.cancel();
                 task.abort();
                 tokio::time::timeout(GRACE, task).await.ok();
-                Err(Error::new("cancelled"))
+                if self.is_interactive {
+                    Err(Error::new("cancelled"))
+                } else {
+                    output::note("error: cancelled");
+                    Err(Error::Reported)
+                }
             }
         };
         bar.finish_and_clear();

@@ -197,3 +197,36 @@ fn a_view_that_outlives_its_table_is_named() {
         "warning: view v still reads the earlier t; create the view again to change that\n"
     );
 }
+
+#[test]
+fn keep_going_runs_the_later_statements_and_still_fails() {
+    let outcome = run(&["--keep-going", "--format", "csv", "-c", "SELECT nothing; SELECT 7 AS n"]);
+    assert_eq!((outcome.status, &*outcome.stdout), (Some(1), "n\n7\n"));
+    assert!(outcome.stderr.contains("nothing"), "{}", outcome.stderr);
+}
+
+#[test]
+fn the_demo_can_be_written_twice_but_overwrites_nothing() {
+    let folder = tempfile::tempdir().unwrap();
+    let (demo, job) = (["demo", folder.path().to_str().unwrap()], folder.path().join("fleet_report.sql"));
+    assert_eq!([run(&demo).status, run(&demo).status], [Some(0); 2]);
+    std::fs::write(&job, "SELECT 'mine'").unwrap();
+    assert!(failure(&demo).contains("fleet_report.sql exists"));
+    assert_eq!(std::fs::read_to_string(job).unwrap(), "SELECT 'mine'");
+}
+
+#[test]
+fn completions_know_the_commands_and_their_options() {
+    for shell in ["bash", "zsh", "fish"] {
+        let script = run(&["completions", shell]).stdout;
+        assert!(["report", "executor", "memory-limit"].iter().all(|word| script.contains(word)), "{shell}");
+    }
+}
+
+#[test]
+#[cfg(not(feature = "cluster"))]
+fn without_the_feature_a_cluster_is_refused_with_advice() {
+    for args in [&["cluster", "scheduler"][..], &["--cluster", "127.0.0.1:1", "-c", "SELECT 1"]] {
+        assert!(failure(args).contains("--features cluster"));
+    }
+}

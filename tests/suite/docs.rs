@@ -7,7 +7,7 @@ use super::support::{BINARY, files, outcome, root};
 
 #[test]
 fn the_function_reference_is_current() {
-    let (path, reference) = (root().join("docs/functions.md"), fleetlife_udfs::reference());
+    let (path, reference) = (root().join("docs/functions.md"), fleetlife_udfs::internal::reference());
     if std::env::var_os("UPDATE_DOCS").is_some() {
         std::fs::write(&path, &reference).unwrap();
     }
@@ -16,7 +16,7 @@ fn the_function_reference_is_current() {
 
 #[test]
 fn every_function_has_a_description_and_an_example_of_itself() {
-    for help in fleetlife_udfs::help() {
+    for help in fleetlife_udfs::internal::help() {
         assert!(
             help.description.starts_with(|c: char| !c.is_whitespace()),
             "{} has no description",
@@ -34,7 +34,7 @@ fn blocks<'a>(page: &'a str, language: &'a str) -> impl Iterator<Item = &'a str>
 }
 
 /// A page's `sql` blocks run in one session on the sample fleet. Its `sh` blocks that start the
-/// program run in a shell.
+/// program run in a shell; those marked `sh cluster` need that feature, and get a free port.
 #[test]
 #[cfg(unix)]
 fn every_example_runs() {
@@ -54,7 +54,11 @@ fn every_example_runs() {
         check(Command::new(BINARY).args(["-d", "testdata/fleet", "-f", "page.sql"]));
         let search =
             format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH").unwrap());
-        for script in blocks(&page, "sh").map(|script| script.replace("cargo run --", "fleetlife")) {
+        let port = || std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let on_cluster = blocks(&page, "sh cluster").filter(|_| cfg!(feature = "cluster"));
+        let on_cluster = on_cluster.map(|script| script.replace("50050", &port().to_string()));
+        let scripts = blocks(&page, "sh").map(|script| script.replace("cargo run --", "fleetlife"));
+        for script in scripts.chain(on_cluster) {
             if script.lines().any(|line| line.starts_with("fleetlife ")) {
                 check(Command::new("sh").args(["-ec", &script]).env("PATH", &search));
             }

@@ -2,12 +2,16 @@
 //!
 //! A test that needs public data is marked `#[ignore]`; `.ci/run` runs those too.
 
+#[cfg(feature = "cluster")]
+mod cluster;
 mod command_line;
 mod degradation_queries;
 mod docs;
 mod frailty_cases;
+mod fuzz;
 mod hmm_cases;
 mod import;
+mod io_faults;
 mod joint_cases;
 mod life_data;
 mod lshm_cases;

@@ -106,6 +106,28 @@ fn the_initial_mismatch_from_a_weibull_model() {
     assert_close(&column(&found, "found"), &column(&found, "delta"), Absolute(1e-5));
 }
 
+/// The reference's continuous model is a Weibull regression of each row's remaining life, with the LSTM's loss.
+#[test]
+fn the_continuous_assessment_with_a_linear_model() {
+    for (fit, chosen) in [("censored", "true"), ("failed_only", "outcome = 'failed'")] {
+        let found = case(&format!(
+            "CREATE TABLE inputs AS
+             SELECT life, outcome, \"end\" - time AS remaining, features(mean, a => s >= 1, b => s >= 2, c => s >= 3) AS x
+             FROM (SELECT life, time, health_state(signal) {W} AS s,
+                          avg(signal) OVER (PARTITION BY life ORDER BY time ROWS 6 PRECEDING) AS mean FROM fleet)
+             JOIN lives USING (life);
+             WITH m AS (SELECT weibull_fit(remaining, outcome = 'failed', x) AS model FROM inputs WHERE remaining > 0 AND {chosen}),
+                  scored AS (SELECT life, remaining, rul_weibull(model, 0, x).mean AS mean FROM inputs, m WHERE outcome = 'stopped')
+             SELECT sum(delta) AS delta, sum(direct) AS direct FROM (
+               SELECT avg(mean - remaining) AS delta, max(mean) FILTER (WHERE remaining = 0) AS direct FROM scored GROUP BY life)"
+        ));
+        let totals = &expected()["assessments"][format!("continuous/{fit}")]["totals"];
+        for name in ["delta", "direct"] {
+            assert_close(&column(&found, name), &[number(&totals[name])], Relative(1e-5));
+        }
+    }
+}
+
 #[test]
 fn rules_in_days_and_on_the_calendar() {
     let case_rules = &expected()["rules"]["rules"];

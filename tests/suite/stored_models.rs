@@ -40,7 +40,7 @@ fn a_model_scores_the_same_from_parquet_csv_and_json_in_a_new_process() {
 #[test]
 fn every_kind_has_a_stored_model_that_still_scores() {
     let stored = files("testdata/models", "json");
-    for help in fleetlife_udfs::help() {
+    for help in fleetlife_udfs::internal::help() {
         if let Some(kind) = help.name.strip_suffix("_fit") {
             assert!(
                 stored.iter().any(|path| path.ends_with(format!("{kind}.1.json"))),

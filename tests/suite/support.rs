@@ -20,7 +20,7 @@ pub fn files(folder: &str, extension: &str) -> Vec<PathBuf> {
 /// A path under the public data sets, which `FLEETLIFE_DATA` locates.
 pub fn public_data(path: &str) -> String {
     let folder = std::env::var("FLEETLIFE_DATA")
-        .expect("FLEETLIFE_DATA names the folder of public data; see docs/development.md");
+        .expect("FLEETLIFE_DATA names the folder of public data; see docs/architecture.md");
     format!("{folder}/{path}")
 }
 

@@ -78,9 +78,8 @@ pub fn help() -> Vec<Help> {
 }
 
 /// The function reference, as one Markdown page.
-#[doc(hidden)]
 pub fn reference() -> String {
-    let mut page = "# Functions\n\n<!-- Written from the declarations in udfs/src/functions; see docs/development.md. -->\n\n\
+    let mut page = "# Functions\n\n<!-- Written from the declarations in udfs/src/functions; see docs/architecture.md. -->\n\n\
                     [Writing queries](sql.md) explains models, features, options and bad data.\n\n"
         .to_owned();
     let all = help();

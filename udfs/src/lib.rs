@@ -9,8 +9,11 @@ mod fault;
 mod functions;
 mod help;
 mod monitor;
+#[cfg(test)]
+mod properties;
 mod sql;
 mod stored;
+mod wire;
 
 use std::sync::Arc;
 
@@ -18,11 +21,19 @@ use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionStateBuilder};
 use datafusion::prelude::{DataFrame, SessionContext};
 
-pub use help::{Help, help, reference};
 pub use monitor::{Monitor, Progress};
-pub use sql::placeholders::describe_placeholders;
 pub use sql::sugar::desugar;
-pub use stored::describe_model;
+
+/// For the `fleetlife` program alone. It may change in any release.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::help::{Help, help, reference};
+    pub use crate::monitor::Hosted;
+    pub use crate::sql::placeholders::describe_placeholders;
+    pub use crate::sql::simulate::FleetExec;
+    pub use crate::stored::describe_model;
+    pub use crate::wire::Wire;
+}
 
 /// Adds every function, and the table forms such as `expand` and `simulate`, to a session.
 ///

@@ -1,8 +1,9 @@
 //! The link between running functions and whoever started the query.
 
 use std::any::Any;
+use std::hash::{BuildHasher, RandomState};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak};
 
 use datafusion::common::config::{ConfigEntry, ConfigExtension, ConfigOptions, ExtensionOptions};
 use datafusion::common::config_err;
@@ -23,6 +24,7 @@ pub struct Monitor(Arc<Shared>);
 
 #[derive(Debug, Default)]
 struct Shared {
+    id: OnceLock<u64>,
     cancelled: AtomicBool,
     progress: Mutex<Option<Progress>>,
     warnings: Mutex<Warnings>,
@@ -54,10 +56,16 @@ impl Monitor {
         Self::default()
     }
 
-    /// A monitor for a server. The functions of its queries compute on `pool`, not on rayon's global
-    /// one, and refuse a numeric option that is above the cap of its name.
-    pub fn confined(pool: Arc<ThreadPool>, caps: Vec<(String, u64)>) -> Self {
-        Self(Arc::new(Shared { pool: Some(pool), caps, ..Shared::default() }))
+    pub(crate) fn standing_in(id: u64, caps: Vec<(String, u64)>) -> Self {
+        Self(Arc::new(Shared { id: id.into(), caps, ..Shared::default() }))
+    }
+
+    pub(crate) fn downgrade(&self) -> WeakMonitor {
+        WeakMonitor(Arc::downgrade(&self.0))
+    }
+
+    pub(crate) fn caps(&self) -> &[(String, u64)] {
+        &self.0.caps
     }
 
     /// Watches the queries that are planned with this configuration, in place of any earlier monitor.
@@ -80,17 +88,12 @@ impl Monitor {
 
     /// The warnings since the last call. One that was repeated comes once, with its count.
     pub fn take_warnings(&self) -> Vec<String> {
-        let Warnings { counted, others } = std::mem::take(&mut *lock(&self.0.warnings));
-        let listed = counted.into_iter().map(|(warning, count)| match count {
+        let text = |(warning, count): (String, usize)| match count {
+            _ if warning.is_empty() => format!("and {count} more warnings"),
             1 => warning,
             _ => format!("{warning} ({count} times)"),
-        });
-        listed.chain((others > 0).then(|| format!("and {others} more warnings"))).collect()
-    }
-
-    /// The monitor that is attached to a configuration.
-    pub fn of(config: &ConfigOptions) -> Option<Self> {
-        config.extensions.get::<Attached>().map(|attached| attached.0.clone())
+        };
+        self.take_counted().into_iter().map(text).collect()
     }
 
     pub(crate) fn pool(&self) -> Option<&ThreadPool> {
@@ -114,15 +117,67 @@ impl Monitor {
     pub(crate) fn set_progress(&self, function: &'static str, share: Option<f64>) {
         *lock(&self.0.progress) = share.map(|share| Progress { function, share });
     }
+}
 
-    /// Adds a warning, as a table may that has something to say of its files.
-    pub fn warn(&self, warning: String) {
+/// What the program that hosts the functions needs of a monitor.
+pub trait Hosted: Sized {
+    /// A monitor for a server. The functions of its queries compute on `pool`, not on rayon's global
+    /// one, and refuse a numeric option that is above the cap of its name.
+    fn confined(pool: Arc<ThreadPool>, caps: Vec<(String, u64)>) -> Self;
+
+    /// The monitor that is attached to a configuration.
+    fn of(config: &ConfigOptions) -> Option<Self>;
+
+    /// Tells it from the monitors of other queries and processes.
+    fn id(&self) -> u64;
+
+    fn warn(&self, warning: String) {
+        self.warn_times(warning, 1);
+    }
+
+    fn warn_times(&self, warning: String, times: usize);
+
+    /// Takes the warnings with their counts. Those beyond the limit are counted under an empty text.
+    fn take_counted(&self) -> Vec<(String, usize)>;
+}
+
+impl Hosted for Monitor {
+    fn confined(pool: Arc<ThreadPool>, caps: Vec<(String, u64)>) -> Self {
+        Self(Arc::new(Shared { pool: Some(pool), caps, ..Shared::default() }))
+    }
+
+    fn of(config: &ConfigOptions) -> Option<Self> {
+        config.extensions.get::<Attached>().map(|attached| attached.0.clone())
+    }
+
+    fn id(&self) -> u64 {
+        *self.0.id.get_or_init(|| RandomState::new().hash_one(std::process::id()))
+    }
+
+    fn warn_times(&self, warning: String, times: usize) {
         let mut warnings = lock(&self.0.warnings);
         match warnings.counted.iter().position(|(known, _)| *known == warning) {
-            Some(at) => warnings.counted[at].1 += 1,
-            None if warnings.counted.len() < MAX_WARNINGS => warnings.counted.push((warning, 1)),
-            None => warnings.others += 1,
+            Some(at) => warnings.counted[at].1 += times,
+            None if warnings.counted.len() < MAX_WARNINGS && !warning.is_empty() => {
+                warnings.counted.push((warning, times));
+            }
+            None => warnings.others += times,
         }
+    }
+
+    fn take_counted(&self) -> Vec<(String, usize)> {
+        let Warnings { mut counted, others } = std::mem::take(&mut *lock(&self.0.warnings));
+        counted.extend((others > 0).then(|| (String::new(), others)));
+        counted
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct WeakMonitor(Weak<Shared>);
+
+impl WeakMonitor {
+    pub(crate) fn upgrade(&self) -> Option<Monitor> {
+        self.0.upgrade().map(Monitor)
     }
 }
 

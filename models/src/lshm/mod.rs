@@ -6,13 +6,13 @@
 
 mod coordinate;
 mod cross_validation;
-mod likelihood;
+pub mod likelihood;
 mod profile;
 pub mod proportional;
 mod search;
 #[cfg(test)]
 mod tests;
-mod training;
+pub mod training;
 
 use rand::RngExt;
 use rand_distr::{Exp1, StandardNormal};

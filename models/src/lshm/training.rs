@@ -49,7 +49,7 @@ impl Steps<'_> {
 }
 
 /// The search always runs on columns scaled to 0..1. `scale => 'none'` changes only the ridge.
-pub struct Training<'a> {
+pub(super) struct Training<'a> {
     pub steps: Steps<'a>,
     pub inputs: Inputs,
     names: Vec<String>,

@@ -28,7 +28,7 @@ use crate::declare::Settings;
 use crate::fault::{Fault, Result};
 
 #[derive(Debug, PartialEq, Eq, Hash)]
-pub struct Aggregate(pub Runner, Evaluated);
+pub struct Aggregate(pub Runner, pub Evaluated);
 
 /// How often an accumulator is asked for its result.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]

@@ -22,7 +22,7 @@ use super::window::{LIFE_KEY, TIME_KEY};
 use super::{aggregate, scalar, window, wrappers};
 use crate::declare::{Function, Kind, Settings};
 use crate::fault::Fault;
-use crate::monitor::Monitor;
+use crate::monitor::{Hosted, Monitor};
 
 #[derive(Debug)]
 pub struct Binder;

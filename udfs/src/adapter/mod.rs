@@ -4,7 +4,7 @@
 //! The aggregate adapter buffers the rows and sorts each group; all three then hand a [`Call`] to
 //! the function's body and build its [`Output`].
 
-mod aggregate;
+pub mod aggregate;
 mod binder;
 mod buffer;
 mod call;
@@ -17,21 +17,21 @@ mod keys;
 mod layout;
 mod output;
 mod runner;
-mod scalar;
-mod window;
+pub mod scalar;
+pub mod window;
 mod wrappers;
 
 use datafusion::error::Result;
 use datafusion::execution::{FunctionRegistry, SessionState};
 
+pub use aggregate::Evaluated;
 pub use binder::{Binder, constant};
 pub use call::Call;
 pub use output::Output;
 pub(crate) use output::{record, table};
-pub use runner::blocking;
+pub use runner::{Runner, blocking};
 
 use crate::declare::Class;
-use runner::Runner;
 
 pub fn register(state: &mut SessionState) -> Result<()> {
     state.register_udf(wrappers::options())?;
@@ -39,9 +39,7 @@ pub fn register(state: &mut SessionState) -> Result<()> {
     for function in crate::functions::all() {
         let runner = Runner::new(function, None);
         match function.class {
-            Class::Aggregate => {
-                drop(state.register_udaf(aggregate::udf(runner, aggregate::Evaluated::Repeatedly))?)
-            }
+            Class::Aggregate => drop(state.register_udaf(aggregate::udf(runner, Evaluated::Repeatedly))?),
             Class::Window => drop(state.register_udwf(window::udf(runner))?),
             Class::Scalar => drop(state.register_udf(scalar::udf(runner))?),
         }

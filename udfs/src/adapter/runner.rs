@@ -18,7 +18,7 @@ use super::layout::Layout;
 use super::output::Output;
 use crate::declare::{Class, Function, Kind, Settings, Type};
 use crate::fault::{Fault, Result};
-use crate::monitor::Monitor;
+use crate::monitor::{Hosted, Monitor};
 use crate::stored::{Cache, Counts, Stored};
 
 /// A function as one query uses it.
@@ -26,7 +26,7 @@ use crate::stored::{Cache, Counts, Stored};
 pub struct Runner {
     pub function: &'static Function,
     pub signature: Signature,
-    monitor: Option<Monitor>,
+    pub monitor: Option<Monitor>,
     cache: Arc<Cache>,
 }
 

@@ -112,6 +112,21 @@ impl Opt {
         Self { default: Some(default), ..self }
     }
 
+    /// Values at and past the ends of its range, in SQL. None asks for long work.
+    #[cfg(test)]
+    pub fn samples(&self) -> Vec<String> {
+        let texts = |texts: &[&str]| texts.iter().map(|&text| text.to_owned()).collect();
+        match &self.values {
+            Values::Number(..) => {
+                texts(&["0", "1e-300", "1e-9", "0.5", "0.9999999999999999", "3", "1e300", "NULL"])
+            }
+            Values::Integer(range) => [-1, 0, 0, 1, 3].map(|more| (range.start() + more).to_string()).into(),
+            Values::Flag => texts(&["true", "false"]),
+            Values::Choice(choices) => choices.iter().map(|choice| format!("'{choice}'")).collect(),
+            Values::Numbers(..) => texts(&["[1]", "[0.5, 2]", "[1e-300]", "[1, 1]", "[3, 1e300]", "[]"]),
+        }
+    }
+
     pub fn required(self) -> Self {
         Self { is_required: true, ..self }
     }

@@ -1,4 +1,4 @@
-//! The declaration of every function. `docs/development.md` shows how to add one.
+//! The declaration of every function. `docs/architecture.md` shows how to add one.
 
 mod checks;
 mod cox;

@@ -1,27 +1,25 @@
 //! `simulate('kind', ...)`: a stream of simulated lives, each from its own random stream.
 
+mod scan;
+
 use std::sync::Arc;
 
 use datafusion::arrow::array::{ArrayRef, BooleanArray, Float64Array, Int64Array, RecordBatch, StringArray};
-use datafusion::arrow::datatypes::SchemaRef;
-use datafusion::catalog::streaming::StreamingTable;
 use datafusion::common::{DFSchema, plan_err};
 use datafusion::datasource::provider_as_source;
 use datafusion::error::Result;
-use datafusion::execution::{SendableRecordBatchStream, TaskContext};
 use datafusion::logical_expr::planner::RelationPlannerContext;
 use datafusion::logical_expr::{LogicalPlan, LogicalPlanBuilder};
-use datafusion::physical_plan::stream::RecordBatchStreamAdapter;
-use datafusion::physical_plan::streaming::PartitionStream;
 use datafusion::sql::sqlparser::ast::Expr;
-use fleetlife_models::simulate::{Cell, Rng, Row, rng};
+use fleetlife_models::simulate::{Cell, Rng, Row};
 
 use super::Arguments;
 use crate::adapter::constant;
 use crate::declare::{Opt, Settings};
 use crate::functions::simulations;
 use crate::help::{Help, option_list};
-use crate::monitor::Monitor;
+use crate::monitor::{Hosted, Monitor};
+pub use scan::FleetExec;
 
 const MAX_LIVES: i64 = 100_000_000;
 
@@ -152,40 +150,6 @@ pub fn plan(arguments: Arguments, context: &mut dyn RelationPlannerContext) -> R
         let is_given = |name: &str| find(name).is_some();
         monitor.check_caps(&settings, is_given).map_err(|fault| fault.while_planning("simulate"))?;
     }
-    let schema = simulation.batch(&[])?.schema();
-    let fleet = Fleet { simulation, settings, schema: Arc::clone(&schema) };
-    let table = StreamingTable::try_new(schema, vec![Arc::new(fleet)])?;
+    let table = FleetExec::new(simulation, settings, None)?;
     LogicalPlanBuilder::scan("simulate", provider_as_source(Arc::new(table)), None)?.build()
-}
-
-struct Fleet {
-    simulation: &'static Simulation,
-    settings: Settings,
-    schema: SchemaRef,
-}
-
-impl std::fmt::Debug for Fleet {
-    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(formatter, "simulate({}, {:?})", self.simulation.kind, self.settings)
-    }
-}
-
-impl PartitionStream for Fleet {
-    fn schema(&self) -> &SchemaRef {
-        &self.schema
-    }
-
-    fn execute(&self, context: Arc<TaskContext>) -> SendableRecordBatchStream {
-        let (simulation, settings) = (self.simulation, self.settings.clone());
-        let (mut lives, seed) = (1..=settings.get::<u64>("lives"), settings.get("seed"));
-        let batch_cells = context.session_config().batch_size() * simulation.names.len();
-        let batches = std::iter::from_fn(move || {
-            let mut cells = Vec::new();
-            while let Some(life) = (cells.len() < batch_cells).then(|| lives.next()).flatten() {
-                (simulation.generate)(&settings, life as i64, &mut rng(seed, life), &mut cells);
-            }
-            (!cells.is_empty()).then(|| simulation.batch(&cells))
-        });
-        Box::pin(RecordBatchStreamAdapter::new(Arc::clone(&self.schema), futures::stream::iter(batches)))
-    }
 }

@@ -1,0 +1,77 @@
+//! `fleetlife cluster scheduler`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::middleware::{Next, from_fn_with_state};
+use axum::response::Response;
+use axum::serve::ListenerExt;
+use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
+use ballista_scheduler::cluster::{BallistaCluster, ClusterState};
+use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
+use ballista_scheduler::scheduler_process::create_scheduler;
+use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
+use tokio::net::TcpListener;
+
+use super::codec::Codec;
+use super::{MESSAGE_BYTES, VERSION};
+use crate::cluster::SchedulerArgs;
+use crate::error::{Error, Result};
+
+/// Headers of every answer. A client plans for as many partitions as the cluster has threads.
+pub const THREADS_HEADER: &str = "fleetlife-threads";
+pub const VERSION_HEADER: &str = "fleetlife-version";
+
+pub async fn run(args: SchedulerArgs) -> Result<()> {
+    let external_host = super::advertised(args.host, args.advertise)?;
+    let address = SocketAddr::new(args.host, args.port);
+    let listener = TcpListener::bind(address)
+        .await
+        .map_err(|error| Error::new(format!("cannot listen on {address}: {error}")))?;
+    let address = listener.local_addr()?;
+    let runtime = crate::session::runtime(None)?;
+    let config = SchedulerConfig {
+        external_host,
+        bind_port: address.port(),
+        task_distribution: TaskDistributionPolicy::RoundRobin,
+        executor_timeout_seconds: 10 * super::executor::HEARTBEAT_SECONDS,
+        expire_dead_executor_interval_seconds: 1,
+        no_executors_grace_period_seconds: 5,
+        // A client frees its result when it has read it. This is for one that died first.
+        finished_job_data_clean_up_interval_seconds: 6 * 3600,
+        finished_job_state_clean_up_interval_seconds: 60,
+        grpc_client_max_message_size: MESSAGE_BYTES as u32,
+        override_config_producer: Some(Arc::new(super::config)),
+        override_session_builder: Some(Arc::new(move |config| {
+            Ok(super::context(config, Arc::clone(&runtime))?.state())
+        })),
+        override_physical_codec: Some(Arc::new(Codec::default())),
+        ..SchedulerConfig::default()
+    };
+    let cluster = BallistaCluster::new_from_config(&config).await.map_err(Error::new)?;
+    let executors = cluster.cluster_state();
+    let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config));
+    let service = SchedulerGrpcServer::new(scheduler.await.map_err(Error::new)?)
+        .max_decoding_message_size(MESSAGE_BYTES)
+        .max_encoding_message_size(MESSAGE_BYTES);
+    let routes = tonic::service::Routes::new(service).into_axum_router();
+    let routes = routes.layer(from_fn_with_state(executors, describe_cluster));
+    super::warn_if_exposed(args.host);
+    crate::output::note(format_args!("The scheduler listens on {address}"));
+    let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
+    Ok(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).await?)
+}
+
+async fn describe_cluster(
+    State(cluster): State<Arc<dyn ClusterState>>,
+    request: Request,
+    next: Next,
+) -> Response {
+    let executors = cluster.registered_executor_metadata().await;
+    let threads: u32 = executors.iter().map(|executor| executor.specification.vcores).sum();
+    let mut response = next.run(request).await;
+    response.headers_mut().insert(THREADS_HEADER, threads.into());
+    response.headers_mut().insert(VERSION_HEADER, axum::http::HeaderValue::from_static(VERSION));
+    response
+}

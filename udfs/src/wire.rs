@@ -1,0 +1,83 @@
+//! Carries what the binder attached to a function from one process to another.
+//!
+//! The plan serialiser names a function, and the other side would find the unbound one: its
+//! warnings would be lost, and its fits could not be cancelled.
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use datafusion::common::{internal_datafusion_err, plan_datafusion_err};
+use datafusion::error::Result;
+use datafusion::logical_expr::{AggregateUDF, ScalarUDF, WindowUDF};
+use serde::{Deserialize, Serialize};
+
+use crate::adapter::{Evaluated, Runner, aggregate, scalar, window};
+use crate::monitor::{Hosted, Monitor, WeakMonitor, lock};
+
+#[derive(Serialize, Deserialize)]
+struct Binding {
+    /// The monitor's id and caps.
+    monitor: Option<(u64, Vec<(String, u64)>)>,
+    is_evaluated_once: bool,
+}
+
+/// Encodes and decodes bound functions. Those that shared a monitor share a stand-in for it.
+/// Encoding gives `None` for a function that is not fleetlife's.
+#[derive(Debug, Default)]
+pub struct Wire(Mutex<HashMap<u64, WeakMonitor>>);
+
+impl Wire {
+    /// The stand-in for the monitor with this id, while a decoded function holds it.
+    pub fn monitor(&self, id: u64) -> Option<Monitor> {
+        lock(&self.0).get(&id)?.upgrade()
+    }
+
+    pub fn encode_scalar(udf: &ScalarUDF) -> Option<Vec<u8>> {
+        encode(&udf.inner().downcast_ref::<scalar::Scalar>()?.0, Evaluated::Once)
+    }
+
+    pub fn encode_aggregate(udf: &AggregateUDF) -> Option<Vec<u8>> {
+        let aggregate::Aggregate(runner, evaluated) = udf.inner().downcast_ref()?;
+        encode(runner, *evaluated)
+    }
+
+    pub fn encode_window(udf: &WindowUDF) -> Option<Vec<u8>> {
+        encode(&udf.inner().downcast_ref::<window::Window>()?.0, Evaluated::Once)
+    }
+
+    pub fn decode_scalar(&self, name: &str, bytes: &[u8]) -> Result<Arc<ScalarUDF>> {
+        self.decode(name, bytes).map(|(runner, _)| scalar::udf(runner))
+    }
+
+    pub fn decode_aggregate(&self, name: &str, bytes: &[u8]) -> Result<Arc<AggregateUDF>> {
+        self.decode(name, bytes).map(|(runner, evaluated)| aggregate::udf(runner, evaluated))
+    }
+
+    pub fn decode_window(&self, name: &str, bytes: &[u8]) -> Result<Arc<WindowUDF>> {
+        self.decode(name, bytes).map(|(runner, _)| window::udf(runner))
+    }
+
+    fn decode(&self, name: &str, bytes: &[u8]) -> Result<(Runner, Evaluated)> {
+        let function = crate::functions::all().find(|function| function.name == name);
+        let function = function.ok_or_else(|| plan_datafusion_err!("there is no function {name} here"))?;
+        let binding: Binding =
+            serde_json::from_slice(bytes).map_err(|error| internal_datafusion_err!("{name}: {error}"))?;
+        let monitor = binding.monitor.map(|(id, caps)| {
+            let mut known = lock(&self.0);
+            // A task that is run again must not inherit the cancellation of its first attempt.
+            known.retain(|_, monitor| monitor.upgrade().is_some_and(|monitor| !monitor.is_cancelled()));
+            known.get(&id).and_then(WeakMonitor::upgrade).unwrap_or_else(|| {
+                let monitor = Monitor::standing_in(id, caps);
+                known.insert(id, monitor.downgrade());
+                monitor
+            })
+        });
+        let evaluated = if binding.is_evaluated_once { Evaluated::Once } else { Evaluated::Repeatedly };
+        Ok((Runner::new(function, monitor), evaluated))
+    }
+}
+
+fn encode(runner: &Runner, evaluated: Evaluated) -> Option<Vec<u8>> {
+    let monitor = runner.monitor.as_ref().map(|monitor| (monitor.id(), monitor.caps().to_vec()));
+    serde_json::to_vec(&Binding { monitor, is_evaluated_once: evaluated == Evaluated::Once }).ok()
+}

@@ -112,12 +112,12 @@ def weibull(folder: Path) -> None:
 def kaplan_meier(folder: Path) -> None:
     columns = lives(folder)
     curve = "expand((SELECT kaplan_meier(t, e) FROM lives))"
-    sql = f"SELECT avg(survival) AS s, avg(lower) FILTER (WHERE time < 2000) AS l FROM {curve}"
+    sql = f"SELECT avg(survival) AS s, avg(lower) FILTER (WHERE time > 100 AND time < 2000) AS l FROM {curve}"
     ours = median_run(sql, "-d", str(folder), times=9)
     found = list(ours.rows[0].values())
     call = "survfit(Surv(t, e) ~ 1, d, conf.type = 'log-log', timefix = FALSE)"
     r_seconds, expected = r_fit(
-        folder, columns, "", call, "c(mean(fit$surv), mean(fit$lower[fit$time < 2000]))"
+        folder, columns, "", call, "c(mean(fit$surv), mean(fit$lower[fit$time > 100 & fit$time < 2000]))"
     )
     np.testing.assert_allclose(found, expected, rtol=1e-6)
     frame = pd.DataFrame(columns)

@@ -32,6 +32,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 fn main() -> ExitCode {
     let cli = Cli::from_command_line();
+    session::damage::hush_panics();
     let outcome =
         std::thread::Builder::new().stack_size(STACK_BYTES).spawn(|| run(cli)).map(|thread| thread.join());
     match outcome

@@ -1,6 +1,7 @@
 //! The one session under every front end.
 
 mod case;
+pub mod damage;
 mod join_guard;
 pub mod listing;
 mod replace;
@@ -22,6 +23,10 @@ use futures::TryStreamExt;
 use crate::cli::SessionArgs;
 use crate::error::{Error, Result};
 use script::Statement;
+
+/// Where memory has no limit, so many rows are sorted in one piece. That is up to twice as fast as
+/// merging sorted batches, and holds them twice for a moment.
+const ONE_SORT_BYTES: usize = 1 << 30;
 
 #[derive(Clone)]
 pub struct Session {
@@ -63,7 +68,11 @@ pub fn runtime_builder(memory_limit: Option<usize>) -> RuntimeEnvBuilder {
 impl Session {
     /// Registers the functions and tables, and runs the `--init` files.
     pub async fn open(args: &SessionArgs) -> Result<Self> {
-        let session = Self::empty(args, config(args), runtime(args.memory_limit)?)?;
+        let mut config = config(args);
+        if args.memory_limit.is_none() && args.cluster.is_none() {
+            config = config.with_sort_in_place_threshold_bytes(ONE_SORT_BYTES);
+        }
+        let session = Self::empty(args, config, runtime(args.memory_limit)?)?;
         tables::register(&session.context, args).await?;
         for path in &args.init {
             for statement in script::read(path)? {
@@ -150,8 +159,15 @@ impl Session {
             }),
             None => None,
         };
-        let frame = self.context.execute_logical_plan(plan).await?;
-        let stream = if is_query { frame.execute_stream().await? } else { writes::run(frame).await? };
-        Ok(Running { is_query: is_query && !stream.schema().fields().is_empty(), stream })
+        let suspects = damage::Suspects::of(self.context.runtime_env(), &plan)?;
+        let start = async {
+            let frame = self.context.execute_logical_plan(plan).await?;
+            if is_query { frame.execute_stream().await } else { writes::run(frame).await }
+        };
+        let stream = suspects.watch(start).await?;
+        Ok(Running {
+            is_query: is_query && !stream.schema().fields().is_empty(),
+            stream: suspects.watch_stream(stream),
+        })
     }
 }

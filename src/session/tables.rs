@@ -19,6 +19,7 @@ use datafusion::logical_expr::CreateExternalTable;
 use datafusion::prelude::SessionContext;
 use futures::TryStreamExt;
 
+use super::damage::Suspects;
 use super::listing::{list, tables_in, url};
 use crate::cli::SessionArgs;
 use crate::error::{Error, Result};
@@ -197,6 +198,10 @@ pub async fn open_listed(
             other.path.display()
         ));
     }
+    // The engine would pass it over.
+    if let Some(empty) = sources.iter().find(|source| source.bytes == 0 && source.format <= Format::Arrow) {
+        return Err(plan_datafusion_err!("{} is empty; it may have been cut short", empty.path.display()));
+    }
     let format: Arc<dyn FileFormat> = match sources[0].format {
         Format::Parquet => {
             Arc::new(ParquetFormat::default().with_options(state.default_table_options().parquet))
@@ -221,7 +226,8 @@ pub async fn open_listed(
     let urls = if is_same { vec![url] } else { sources.iter().map(file_url).collect::<EngineResult<_>>()? };
     let mut schemas = Vec::new();
     for url in &urls {
-        schemas.push(Arc::unwrap_or_clone(options.infer_schema(state, url).await?));
+        let suspects = Suspects::at(state.runtime_env(), url, &options.file_extension);
+        schemas.push(Arc::unwrap_or_clone(suspects.watch(options.infer_schema(state, url)).await?));
     }
     let schema = Schema::try_merge(schemas)?;
     let keys =

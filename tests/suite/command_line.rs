@@ -199,6 +199,11 @@ fn a_view_that_outlives_its_table_is_named() {
 }
 
 #[test]
+fn from_alone_selects_every_column() {
+    assert_eq!(query("CREATE TABLE t AS FROM (SELECT 1 AS a, 2 AS b); FROM t"), [json!({"a": 1, "b": 2})]);
+}
+
+#[test]
 fn keep_going_runs_the_later_statements_and_still_fails() {
     let outcome = run(&["--keep-going", "--format", "csv", "-c", "SELECT nothing; SELECT 7 AS n"]);
     assert_eq!((outcome.status, &*outcome.stdout), (Some(1), "n\n7\n"));

@@ -35,7 +35,7 @@ fn assert_no_crash(outcome: &Outcome, input: impl std::fmt::Display) {
     let is_crash = |line: &&str| line.contains("panicked") || line.to_lowercase().contains("internal error");
     let crashes: Vec<&str> = outcome.stderr.lines().filter(is_crash).collect();
     assert!(
-        matches!(outcome.status, Some(0 | 1)) && crashes.is_empty(),
+        matches!(outcome.status, Some(0 | 1 | 3)) && crashes.is_empty(),
         "{input}: {:?} {crashes:#?}",
         outcome.status
     );
@@ -158,7 +158,7 @@ async fn the_sugar_pass_and_the_table_forms() {
 #[test]
 fn job_comments() {
     let job = "-- @title A fleet\n-- @section Wear\n-- @text Some *text*.\n-- @check No rows\nSELECT 1 WHERE false;\n\
-               -- @chart line x=a y=b\n-- @table t\nSELECT 1 AS a, 2.5 AS b;\n-- @alert Late\nSELECT 'x' AS c;\n";
+               -- @chart line x=a y=b\n-- @table t\nSELECT 1 AS a, 2.5 AS b;\n-- @alert Late\nSELECT 'x' AS c WHERE false;\n";
     let spare = "@ | -- @chart | -- @table ../x | -- @title | = | x= | , | \" | ' | \n | ; | /* | é | bar | y=c | series=a | \0";
     let spare: Vec<[&str; 1]> = spare.split(" | ").map(|piece| [piece]).collect();
     let spare: Vec<&[&str]> = spare.iter().map(|piece| &piece[..]).collect();

@@ -134,6 +134,7 @@ impl RiskSets {
 
     /// Visits the sets from last to first, with the sums of each member's `values` over the set's
     /// survivors and over its failures.
+    #[inline(always)]
     pub fn sums<const N: usize>(
         &self,
         values: impl Fn(usize) -> [f64; N],

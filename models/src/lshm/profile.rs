@@ -4,32 +4,52 @@
 //! Newton's method follows. Setting the intercepts after each step straightens it, for the price
 //! of a pass without derivatives.
 
+use std::cell::Cell;
+
 use nalgebra::{DMatrix, DVector};
 
 use super::likelihood::{Likelihood, Totals};
 use crate::Job;
 use crate::numeric::newton::{self, Derivatives, Objective};
 
-pub struct Profiled<'a>(pub &'a Likelihood<'a>);
+/// Once the intercepts move less than this, the valley is straight enough.
+const SETTLED: f64 = 0.02;
+
+pub struct Profiled<'a> {
+    likelihood: &'a Likelihood<'a>,
+    is_settled: Cell<bool>,
+}
+
+impl<'a> Profiled<'a> {
+    pub fn new(likelihood: &'a Likelihood<'a>) -> Self {
+        Self { likelihood, is_settled: Cell::new(false) }
+    }
+}
 
 impl Objective for Profiled<'_> {
     fn derivatives(&self, at: &[f64]) -> Derivatives {
-        self.0.derivatives(at)
+        self.likelihood.derivatives(at)
     }
 
     fn value(&self, at: &[f64]) -> f64 {
-        self.0.value(at)
+        self.likelihood.value(at)
     }
 
     fn reach(&self, step: &[f64]) -> f64 {
-        self.0.reach(step)
+        self.likelihood.reach(step)
     }
 
     fn refine(&self, at: &mut [f64]) {
+        if self.is_settled.get() {
+            return;
+        }
         // Stopping short keeps a term from vanishing on the strength of one poor step.
         let is_far = |now: &newton::Minimum| now.at.iter().any(|shift| shift.abs() > 3.0);
-        if let Ok(shifts) = newton::minimize_until(&self.0.totals(at), &[0.0; 2], &Job::default(), is_far) {
-            self.0.parts().for_each(|(term, part)| at[part.start] += shifts.at[term]);
+        if let Ok(shifts) =
+            newton::minimize_until(&self.likelihood.totals(at), &[0.0; 2], &Job::default(), is_far)
+        {
+            self.likelihood.parts().for_each(|(term, part)| at[part.start] += shifts.at[term]);
+            self.is_settled.set(shifts.at.iter().all(|shift| shift.abs() < SETTLED));
         }
     }
 }

@@ -6,7 +6,7 @@ use super::likelihood::{Likelihood, Ridge};
 use super::profile::Profiled;
 use super::training::Steps;
 use super::{Options, Solver, Terms, coordinate};
-use crate::numeric::newton::{self, Minimum};
+use crate::numeric::newton::{self, Derivatives, Minimum};
 use crate::numeric::simd;
 use crate::{Error, Job, Result};
 
@@ -177,9 +177,10 @@ impl Search<'_> {
         let size = likelihood.term_size();
         let mut vanished = None;
         let stop = |now: &Minimum| {
-            // A vanished term's intercept has next to no gradient, which spares most passes here.
+            // A vanished term's intercept has next to no slope or bend, which spares most passes here.
             let is_flat = |term: usize| {
-                terms == Terms::Both && now.derivatives.gradient[term * size].abs() < 10.0 * VANISHED
+                let (at, Derivatives { gradient, hessian, .. }) = (term * size, &now.derivatives);
+                terms == Terms::Both && gradient[at].abs() < 10.0 * VANISHED && hessian[(at, at)] < 0.01
             };
             vanished =
                 (0..2).find(|&term| is_flat(term) && likelihood.totals(&now.at).hazard(term) < VANISHED);
@@ -191,7 +192,7 @@ impl Search<'_> {
         };
         let minimum = match self.solver {
             Solver::Newton if self.is_polishing => {
-                newton::minimize_until(&Profiled(&likelihood), start, self.job, stop)?
+                newton::minimize_until(&Profiled::new(&likelihood), start, self.job, stop)?
             }
             Solver::Newton => newton::minimize_until(&likelihood, start, self.job, stop)?,
             Solver::Coordinate => coordinate::minimize_until(&likelihood, start, self.job, stop)?,

@@ -76,17 +76,43 @@ pub struct Head {
     pub scale: f64,
     /// Multiplies the shape, and leaves the median where it is.
     pub sharpness: f64,
+    /// Takes the place of `sharpness`: its value at a few rising first outputs, with lines between them.
+    #[serde(default)]
+    pub knots: Option<[(f64, f64); KNOTS]>,
 }
 
+pub const KNOTS: usize = 4;
+
 impl Head {
+    pub fn new(scale: f64, sharpness: f64) -> Self {
+        Self { scale, sharpness, knots: None }
+    }
+
     pub fn is_sound(&self) -> bool {
-        self.scale > 0.0 && (0.1..=10.0).contains(&self.sharpness)
+        let knots = || self.knots.iter().flatten();
+        let mut all = knots().map(|knot| knot.1).chain([self.sharpness]);
+        self.scale > 0.0
+            && knots().is_sorted_by_key(|knot| knot.0)
+            && all.all(|it| (0.1..=10.0).contains(&it))
+    }
+
+    fn sharpness_at(&self, output: f64) -> f64 {
+        let Some(knots) = &self.knots else { return self.sharpness };
+        match knots.partition_point(|knot| knot.0 <= output) {
+            0 => knots[0].1,
+            KNOTS => knots[KNOTS - 1].1,
+            next => {
+                let ((from, before), (to, after)) = (knots[next - 1], knots[next]);
+                before + (after - before) * (output - from) / (to - from)
+            }
+        }
     }
 
     /// The shape, and the logarithm of the scale over [`Self::scale`].
     fn parameters(&self, outputs: [f32; 2]) -> (f64, f64) {
-        let shape = log_shape(outputs[1]).exp();
-        (self.sharpness * shape, f64::from(outputs[0]) + AT_MEDIAN / shape * (1.0 - 1.0 / self.sharpness))
+        let (shape, log_scale) = (log_shape(outputs[1]).exp(), f64::from(outputs[0]));
+        let sharpness = self.sharpness_at(log_scale);
+        (sharpness * shape, log_scale + AT_MEDIAN / shape * (1.0 - 1.0 / sharpness))
     }
 
     pub fn distribution(&self, outputs: [f32; 2]) -> Weibull {

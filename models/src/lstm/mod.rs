@@ -1,6 +1,7 @@
 //! The Weibull LSTM of Herp, Pedersen and Nadimi: a network reads a trailing window of a life and
 //! gives the shape and scale of its remaining life. `docs/methods/lstm.md` has the formulas.
 
+mod calibration;
 mod ensemble;
 mod loss;
 mod mixture;
@@ -192,7 +193,12 @@ pub fn fit(history: &History, features: Features, options: &Options, job: &Job) 
     let course = Course::new(network, &windows, &targets, options, options.updates(per_member));
     let (kept, noise) = ensemble::train(&course, &folds, job)?;
 
-    let head = kept.calibrated(targets.scale, options.cap.unwrap_or(f64::INFINITY));
+    let head = calibration::head(
+        kept.trials(),
+        history.failures(),
+        targets.scale,
+        options.cap.unwrap_or(f64::INFINITY),
+    );
     let epochs = |updates: usize| updates as f64 * (options.batch_size as f64 / per_member).min(1.0);
     let terms = [
         ("window", (steps * stride) as f64),

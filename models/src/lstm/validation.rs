@@ -1,5 +1,4 @@
-//! Each member leaves out a fold of the lives. Together the folds tell when to stop, and how sure
-//! the forecasts may be.
+//! Each member leaves out a fold of the lives. Together the folds tell when to stop.
 
 use rand::seq::SliceRandom;
 use rayon::prelude::*;
@@ -8,7 +7,6 @@ use super::Options;
 use super::loss::{Head, Target};
 use super::training::Course;
 use crate::data::{History, Lives};
-use crate::life::weibull::Weibull;
 use crate::simulate::rng;
 use crate::{Job, Result};
 
@@ -16,8 +14,6 @@ use crate::{Job, Result};
 const FOLDS: usize = 5;
 /// A member is validated on at most this many windows, evenly spread over its fold.
 const MAX_WINDOWS: usize = 2048;
-/// The chance on each side of the interval that is calibrated.
-const TAIL: f64 = 0.05;
 
 pub struct Folds<'a> {
     lives: &'a Lives,
@@ -74,12 +70,14 @@ impl<'a> Folds<'a> {
     }
 }
 
+/// A member's outputs on a life that it left out, and what happened.
+pub type Trial = ([f32; 2], Target);
+
 /// A member at one point of its training.
 #[derive(Clone)]
 pub struct Snapshot {
     pub weights: Vec<f32>,
-    /// Its outputs on the lives that it left out, and what happened.
-    trials: Vec<([f32; 2], Target)>,
+    trials: Vec<Trial>,
 }
 
 impl Snapshot {
@@ -104,7 +102,7 @@ impl Stand {
     pub fn new(members: Vec<Snapshot>, updates: usize, course: &Course) -> Self {
         let trials = || members.iter().flat_map(|member| &member.trials);
         let mean_loss = |sharpness: f64| {
-            let head = Head { scale: course.targets.scale, sharpness };
+            let head = Head::new(course.targets.scale, sharpness);
             trials().map(|&(outputs, target)| head.loss(outputs, target)).sum::<f64>()
                 / trials().count() as f64
         };
@@ -113,36 +111,7 @@ impl Stand {
         Self { members, updates, loss }
     }
 
-    /// The sharpest head whose 90% intervals cover the left-out lives as they should.
-    pub fn calibrated(&self, scale: f64, cap: f64) -> Head {
-        let head = |sharpness: f64| Head { scale, sharpness };
-        let chance_by = |life: Weibull, time: f64| -(-life.cumulative_hazard(time)).exp_m1();
-        // An interval that lies wholly at the cap says nothing about widths.
-        let is_open =
-            |(outputs, _): &&([f32; 2], Target)| chance_by(head(1.0).distribution(*outputs), cap) > TAIL;
-        let trials: Vec<_> = self.members.iter().flat_map(|member| &member.trials).filter(is_open).collect();
-        if trials.is_empty() {
-            return head(1.0);
-        }
-        let covered = |life: Weibull, target: Target| {
-            let (seen, by_cap) = (chance_by(life, scale * target.log_time.exp()), chance_by(life, cap));
-            let (low, high) = (TAIL.min(by_cap), if by_cap <= 1.0 - TAIL { 1.0 } else { 1.0 - TAIL });
-            match (seen > high, target.failed) {
-                (true, _) => 0.0,
-                (false, true) => f64::from(seen >= low),
-                // The chance that the unseen end lies in the interval.
-                (false, false) => (high - seen.max(low)) / (1.0 - seen),
-            }
-        };
-        let wanted = 1.0 - 2.0 * TAIL;
-        let covers = |sharpness: &f64| {
-            let hits = trials
-                .iter()
-                .map(|&&(outputs, target)| covered(head(*sharpness).distribution(outputs), target));
-            hits.sum::<f64>() >= wanted * trials.len() as f64
-        };
-        // From a quarter to 2, in steps of 2%.
-        let factors: Vec<f64> = (-64..=32).map(|step| (f64::from(step) / 32.0).exp2()).collect();
-        head(factors[factors.partition_point(covers).saturating_sub(1)])
+    pub fn trials(&self) -> impl Iterator<Item = Trial> {
+        self.members.iter().flat_map(|member| member.trials.iter().copied())
     }
 }

@@ -1,13 +1,13 @@
 //! Vector kernels. Each is compiled for several instruction sets, and the processor picks one at
-//! run time. All sum in a fixed number of lanes without fused multiply-add, so every instruction
-//! set gives the same bits.
+//! run time. All but [`add_gram`] sum in a fixed number of lanes without fused multiply-add, so
+//! every instruction set gives the same bits.
 
 const LANES: usize = 16;
 
 /// Compiles the functions for AVX-512, AVX2 and the baseline (which on ARM has NEON).
 macro_rules! vectorised {
     ($($function:item)*) => {
-        $(#[multiversion::multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2"))] $function)*
+        $(#[multiversion::multiversion(targets("x86_64+avx512f+avx512dq+avx512vl", "x86_64+avx2+fma"))] $function)*
     };
 }
 pub(crate) use vectorised;
@@ -175,20 +175,27 @@ vectorised! {
 
     /// gram[i * n + j] += Σ weight * columns[i] * columns[j], for n columns as long as `weights`.
     pub fn add_gram(gram: &mut [f64], columns: &[&[f64]], weights: &[f64]) {
-        // With 32 wide registers all 16 sums stay in them; with 16 narrow ones, 4 at a time do.
+        // Each tile's sums must stay in registers.
         if multiversion::target::target_cfg_f!(target_feature = "avx512f") {
-            tiled_gram::<4, 4>(gram, columns, weights);
+            tiled_gram::<4, 8>(gram, columns, weights, f64::mul_add);
+        } else if multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64")) {
+            tiled_gram::<3, 4>(gram, columns, weights, f64::mul_add);
         } else {
-            tiled_gram::<2, 2>(gram, columns, weights);
+            tiled_gram::<2, 4>(gram, columns, weights, |a, b, sum| a * b + sum);
         }
     }
 }
 
-const GRAM_LANES: usize = 8;
-const GRAM_ROWS: usize = 512;
+const GRAM_ROWS: usize = 640;
 
+/// In tiles of A by A columns, with L lanes for each sum.
 #[inline(always)]
-fn tiled_gram<const A: usize, const B: usize>(gram: &mut [f64], columns: &[&[f64]], weights: &[f64]) {
+fn tiled_gram<const A: usize, const L: usize>(
+    gram: &mut [f64],
+    columns: &[&[f64]],
+    weights: &[f64],
+    mul_add: impl Fn(f64, f64, f64) -> f64 + Copy,
+) {
     let n = columns.len();
     let mut weighted = [[0.0; GRAM_ROWS]; A];
     for (tile, weights) in weights.chunks(GRAM_ROWS).enumerate() {
@@ -203,12 +210,12 @@ fn tiled_gram<const A: usize, const B: usize>(gram: &mut [f64], columns: &[&[f64
                 }
                 *left = &weighted[..weights.len()];
             }
-            for j in (0..n.min(i + A)).step_by(B) {
-                let mut right = [&[][..]; B];
+            for j in (0..=i).step_by(A) {
+                let mut right = [&[][..]; A];
                 right.iter_mut().enumerate().for_each(|(offset, right)| *right = column(j + offset));
-                let products = dots(left, right);
+                let products = dots::<A, L>(left, right, mul_add);
                 for a in i..n.min(i + A) {
-                    for b in j..(a + 1).min(j + B) {
+                    for b in j..(a + 1).min(j + A) {
                         gram[a * n + b] += products[a - i][b - j];
                         gram[b * n + a] = gram[a * n + b];
                     }
@@ -220,34 +227,35 @@ fn tiled_gram<const A: usize, const B: usize>(gram: &mut [f64], columns: &[&[f64
 
 /// The dot product of each left slice with each right one, so that a loaded value serves several.
 #[inline(always)]
-fn dots<const A: usize, const B: usize>(left: [&[f64]; A], right: [&[f64]; B]) -> [[f64; B]; A] {
-    let whole = left[0].len() / GRAM_LANES;
-    let (mut left_chunks, mut right_chunks) = ([&[][..]; A], [&[][..]; B]);
+fn dots<const A: usize, const L: usize>(
+    left: [&[f64]; A],
+    right: [&[f64]; A],
+    mul_add: impl Fn(f64, f64, f64) -> f64,
+) -> [[f64; A]; A] {
+    let whole = left[0].len() / L;
+    let (mut left_chunks, mut right_chunks) = ([&[][..]; A], [&[][..]; A]);
     for a in 0..A {
-        left_chunks[a] = &left[a].as_chunks::<GRAM_LANES>().0[..whole];
+        left_chunks[a] = &left[a].as_chunks::<L>().0[..whole];
+        right_chunks[a] = &right[a].as_chunks::<L>().0[..whole];
     }
-    for b in 0..B {
-        right_chunks[b] = &right[b].as_chunks::<GRAM_LANES>().0[..whole];
-    }
-    let mut sums = [[[0.0; GRAM_LANES]; B]; A];
+    let mut sums = [[[0.0; L]; A]; A];
     for chunk in 0..whole {
         for a in 0..A {
-            for b in 0..B {
+            for b in 0..A {
                 let (l, r, sum) = (left_chunks[a][chunk], right_chunks[b][chunk], &mut sums[a][b]);
-                for lane in 0..GRAM_LANES {
-                    sum[lane] += l[lane] * r[lane];
+                for lane in 0..L {
+                    sum[lane] = mul_add(l[lane], r[lane], sum[lane]);
                 }
             }
         }
     }
     // Without this barrier the compiler vectorises across the sums instead of along the lanes.
     let sums = std::hint::black_box(sums);
-    let mut dots = [[0.0; B]; A];
+    let mut dots = [[0.0; A]; A];
     for a in 0..A {
-        for b in 0..B {
-            let s = sums[a][b];
-            dots[a][b] = ((s[0] + s[4]) + (s[2] + s[6])) + ((s[1] + s[5]) + (s[3] + s[7]));
-            for row in GRAM_LANES * whole..left[0].len() {
+        for b in 0..A {
+            dots[a][b] = sums[a][b].iter().sum();
+            for row in L * whole..left[0].len() {
                 dots[a][b] += left[a][row] * right[b][row];
             }
         }
@@ -284,7 +292,7 @@ mod tests {
 
     #[test]
     fn kernels_agree_with_plain_sums_at_awkward_sizes() {
-        for (rows, width) in [(1, 1), (7, 2), (259, 5), (600, 7)] {
+        for (rows, width) in [(1, 1), (7, 2), (259, 5), (700, 7)] {
             let series =
                 |k: usize| -> Vec<f64> { (0..rows).map(|row| ((row * (k + 3)) as f64).sin()).collect() };
             let (owned, weights): (Vec<_>, _) = ((0..width).map(series).collect(), series(11));

@@ -140,8 +140,9 @@ impl Input {
         let parse = |nodes: &[PhysicalExprNode]| -> Result<Vec<Arc<dyn PhysicalExpr>>> {
             nodes.iter().map(|node| parse_physical_expr(node, context, &schema, codec)).collect()
         };
-        let mut known = EquivalenceProperties::new(Arc::clone(&schema))
-            .with_constraints(Constraints::new_unverified(encoded.keys.iter().map(Key::constraint).collect()));
+        let mut known = EquivalenceProperties::new(Arc::clone(&schema)).with_constraints(
+            Constraints::new_unverified(encoded.keys.iter().map(Key::constraint).collect()),
+        );
         for pair in parse(&encoded.equal)?.chunks_exact(2) {
             known.add_equal_conditions(Arc::clone(&pair[0]), Arc::clone(&pair[1]))?;
         }

@@ -1,19 +1,18 @@
 //! A plan's run on the cluster, as its client sees it: submitted, awaited, fetched and cleaned up.
 
+use std::collections::BTreeSet;
 use std::fmt::{self, Display};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use ballista_core::client::BallistaClient;
 use ballista_core::config::BALLISTA_JOB_NAME;
 use ballista_core::extension::SessionConfigHelperExt;
 use ballista_core::serde::protobuf::execute_query_params::Query;
 use ballista_core::serde::protobuf::job_status::Status;
-use ballista_core::serde::protobuf::operator_metric::Metric;
-use ballista_core::serde::protobuf::scheduler_grpc_client::SchedulerGrpcClient;
 use ballista_core::serde::protobuf::{
-    CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobMetricsParams, GetJobStatusParams,
-    KeyValuePair, PartitionLocation, RemoveSessionParams, execute_query_result,
+    CancelJobParams, CleanJobDataParams, ExecuteQueryParams, GetJobStatusParams, KeyValuePair,
+    PartitionLocation, execute_query_result,
 };
 use datafusion::arrow::array::RecordBatch;
 use datafusion::common::{exec_datafusion_err, exec_err};
@@ -29,80 +28,16 @@ use fleetlife_udfs::Monitor;
 use fleetlife_udfs::internal::Hosted;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::RwLock;
-use tonic::transport::{Channel, Endpoint};
 
+use super::client::{PATIENCE, Scheduler, root_cause};
 use super::codec::Codec;
 use super::node::{Plan, Step};
-use super::scheduler::{THREADS_HEADER, VERSION_HEADER};
-use super::task::{self, WARNING, WRITTEN_BYTES};
-use super::{MESSAGE_BYTES, VERSION, pack, shipping, stage};
-use crate::cluster::Address;
+use super::status::Account;
+use super::task::Failure;
+use super::{MESSAGE_BYTES, pack, shipping, stage};
 
-const PATIENCE: Duration = Duration::from_secs(10);
-
-/// A scheduler that has just answered.
-#[derive(Debug, Clone)]
-pub struct Scheduler {
-    address: Address,
-    client: SchedulerGrpcClient<Channel>,
-    threads: usize,
-}
-
-/// The innermost cause, which is the one that says what happened.
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    match (error.source(), error.downcast_ref::<tonic::Status>()) {
-        (Some(cause), _) => root_cause(cause),
-        (None, Some(status)) => status.message().to_owned(),
-        (None, None) => error.to_string(),
-    }
-}
-
-fn unreachable(address: &Address, cause: impl Display) -> DataFusionError {
-    exec_datafusion_err!("cannot reach the cluster at {address}: {cause}")
-}
-
-impl Scheduler {
-    pub async fn connect(address: &Address) -> Result<Self> {
-        let greet = async {
-            let endpoint =
-                Endpoint::from_shared(format!("http://{address}")).map_err(|error| root_cause(&error))?;
-            let endpoint = endpoint.http2_keep_alive_interval(PATIENCE).keep_alive_timeout(6 * PATIENCE);
-            let channel = endpoint.connect().await.map_err(|error| root_cause(&error))?;
-            let mut client = SchedulerGrpcClient::new(channel)
-                .max_decoding_message_size(MESSAGE_BYTES)
-                .max_encoding_message_size(MESSAGE_BYTES);
-            // The cheapest call. Only its headers matter.
-            let answer = client.remove_session(RemoveSessionParams::default()).await;
-            let answer =
-                answer.map_err(|error| format!("it is no fleetlife scheduler ({})", root_cause(&error)))?;
-            let header = |name: &str| answer.metadata().get(name)?.to_str().ok();
-            match (header(VERSION_HEADER), header(THREADS_HEADER).and_then(|threads| threads.parse().ok())) {
-                (Some(VERSION), Some(threads)) => Ok(Self { address: address.clone(), client, threads }),
-                (Some(other), _) => Err(format!("it runs fleetlife {other}, and this is {VERSION}")),
-                (None, _) => Err("it is no fleetlife scheduler".to_owned()),
-            }
-        };
-        let answer = tokio::time::timeout(PATIENCE, greet).await;
-        answer
-            .unwrap_or_else(|_| Err("it does not answer".to_owned()))
-            .map_err(|cause| unreachable(address, cause))
-    }
-
-    /// Of all its executors together.
-    pub fn threads(&self) -> Result<usize> {
-        match self.threads {
-            0 => exec_err!(
-                "the cluster at {0} has no executor; start one with `fleetlife cluster executor --scheduler {0}`",
-                self.address
-            ),
-            threads => Ok(threads),
-        }
-    }
-
-    fn lost(&self, status: &tonic::Status) -> DataFusionError {
-        unreachable(&self.address, root_cause(status))
-    }
-}
+/// How often a job is run before lost executors count as its failure.
+const ATTEMPTS: usize = 3;
 
 /// The step that stands for the whole distributed plan.
 #[derive(Clone)]
@@ -155,9 +90,23 @@ impl Job {
 
     async fn run(self, context: Arc<TaskContext>) -> Result<SendableRecordBatchStream> {
         let monitor = Monitor::of(context.session_config().options()).unwrap_or_default();
-        let mut submitted = self.submit(&context, &monitor).await?;
-        let mut files = submitted.finish().await?;
-        self.take_report(&submitted.id, &monitor).await?;
+        let plan = shipping::with_rows(Arc::clone(&self.plan), &context, &mut 0).await?;
+        let plan = Codec::default().encode(stage::cut(&plan)?)?;
+        let mut attempts = 0..ATTEMPTS;
+        let (submitted, mut files) = loop {
+            if attempts.next().is_none() {
+                return exec_err!("the cluster lost an executor in each of {ATTEMPTS} runs of the query");
+            }
+            let executors = self.scheduler.executors().await?;
+            if executors.is_empty() {
+                return exec_err!("the cluster has lost its last executor");
+            }
+            let mut submitted = self.submit(plan.clone(), &context, &monitor).await?;
+            if let Some((outcome, account)) = submitted.finish(executors).await? {
+                self.report(account, &monitor);
+                break (submitted, outcome.map_err(|text| failed(&text, &monitor))?);
+            }
+        };
         files.sort_by_key(|file| file.partition_id.as_ref().map(|id| id.partition_id));
         let schema = self.plan.schema();
         let batches = stream::iter(files).then(fetch).flatten().map(move |batch| {
@@ -168,11 +117,9 @@ impl Job {
         Ok(Box::pin(RecordBatchStreamAdapter::new(self.plan.schema(), batches)))
     }
 
-    async fn submit(&self, context: &Arc<TaskContext>, monitor: &Monitor) -> Result<Submitted> {
-        let plan = shipping::with_rows(Arc::clone(&self.plan), context, &mut 0).await?;
-        let plan = Codec::default().encode(stage::cut(&plan)?)?;
+    async fn submit(&self, plan: Vec<u8>, context: &TaskContext, monitor: &Monitor) -> Result<Submitted> {
         let mut settings = context.session_config().to_key_value_pairs();
-        let partitions = context.session_config().target_partitions().max(self.scheduler.threads).max(2);
+        let partitions = context.session_config().target_partitions().max(self.scheduler.threads()?).max(2);
         let mut set =
             |key: &str, value: String| settings.push(KeyValuePair { key: key.into(), value: Some(value) });
         set("datafusion.execution.target_partitions", partitions.to_string());
@@ -187,7 +134,7 @@ impl Job {
             settings,
         });
         ballista_core::version::insert_version_header(request.metadata_mut());
-        let answer = self.scheduler.client.clone().execute_query(request).await;
+        let answer = self.scheduler.ballista().execute_query(request).await;
         match answer.map_err(|status| self.scheduler.lost(&status))?.into_inner().result {
             Some(execute_query_result::Result::Success(job)) => {
                 Ok(Submitted { scheduler: self.scheduler.clone(), id: job.job_id, is_running: true })
@@ -197,31 +144,27 @@ impl Job {
     }
 
     /// Passes the tasks' warnings on, and counts what they shuffled.
-    async fn take_report(&self, job: &str, monitor: &Monitor) -> Result<()> {
-        let request = GetJobMetricsParams { job_id: job.to_owned() };
-        let answer = self.scheduler.client.clone().get_job_metrics(request).await;
-        let stages = answer.map_err(|status| self.scheduler.lost(&status))?.into_inner().stages;
-        let count = |name: &'static str, value: usize| {
-            MetricBuilder::new(&self.metrics).global_counter(name).add(value)
-        };
-        count("stages", stages.len());
-        count("shuffled_bytes", 0);
-        for (at, stage) in stages.iter().enumerate() {
-            for metric in stage.operators.iter().flat_map(|operator| &operator.metrics) {
-                let Some(Metric::Count(counter)) = &metric.metric else { continue };
-                if let Some(warning) = counter.name.strip_prefix(WARNING) {
-                    monitor.warn_times(warning.to_owned(), counter.value as usize);
-                } else if counter.name == WRITTEN_BYTES {
-                    count(
-                        if at + 1 == stages.len() { "result_bytes" } else { "shuffled_bytes" },
-                        counter.value as usize,
-                    );
-                }
-            }
+    fn report(&self, Account { mut bytes, warnings, .. }: Account, monitor: &Monitor) {
+        warnings.into_iter().for_each(|(warning, times)| monitor.warn_times(warning, times));
+        let (stages, result) = (bytes.len(), bytes.pop().unwrap_or(0));
+        for (name, value) in
+            [("stages", stages), ("shuffled_bytes", bytes.iter().sum()), ("result_bytes", result)]
+        {
+            MetricBuilder::new(&self.metrics).global_counter(name).add(value);
         }
-        Ok(())
     }
 }
+
+fn failed(text: &str, monitor: &Monitor) -> DataFusionError {
+    let Some(Failure { message, warnings }) = Failure::within(text) else {
+        return exec_datafusion_err!("the cluster could not finish the query: {text}");
+    };
+    warnings.into_iter().for_each(|(warning, times)| monitor.warn_times(warning, times));
+    DataFusionError::Execution(message)
+}
+
+/// A result's files, or the scheduler's text for the error.
+type Outcome = Result<Vec<PartitionLocation>, String>;
 
 /// Each clean-up holds it shared.
 static CLEANING: RwLock<()> = RwLock::const_new(());
@@ -239,27 +182,38 @@ struct Submitted {
 }
 
 impl Submitted {
-    async fn finish(&mut self) -> Result<Vec<PartitionLocation>> {
-        let started = std::time::Instant::now();
+    /// Waits for the job's end. `None` if it loses an executor: Ballista's own recovery may stall, or
+    /// count rows twice.
+    async fn finish(&mut self, mut executors: BTreeSet<String>) -> Result<Option<(Outcome, Account)>> {
+        let (started, mut ended) = (Instant::now(), None);
         loop {
-            let answer =
-                self.scheduler.client.get_job_status(GetJobStatusParams { job_id: self.id.clone() }).await;
+            let request = GetJobStatusParams { job_id: self.id.clone() };
+            let answer = self.scheduler.ballista().get_job_status(request).await;
             let status = answer.map_err(|status| self.scheduler.lost(&status))?.into_inner().status;
-            match status.and_then(|status| status.status) {
-                Some(Status::Successful(job)) => {
-                    self.is_running = false;
-                    return Ok(job.partition_location);
-                }
-                Some(Status::Failed(job)) => {
-                    self.is_running = false;
-                    let other =
-                        || exec_datafusion_err!("the cluster could not finish the query: {}", job.error);
-                    return Err(task::recover(&job.error).unwrap_or_else(other));
-                }
+            let earlier = std::mem::replace(&mut executors, self.scheduler.executors().await?);
+            if !earlier.is_subset(&executors) {
+                return Ok(None);
+            }
+            let outcome = match status.and_then(|status| status.status) {
+                Some(Status::Successful(job)) => Some(Ok(job.partition_location)),
+                Some(Status::Failed(job)) => Some(Err(job.error)),
                 None if started.elapsed() > 6 * PATIENCE => {
                     return exec_err!("the scheduler has lost the query");
                 }
-                _ => {}
+                _ => None,
+            };
+            if let Some(outcome) = outcome {
+                self.is_running = false;
+                let waited = ended.get_or_insert_with(Instant::now).elapsed();
+                match self.scheduler.account(&self.id).await? {
+                    Some(account) => return Ok((!account.repeated_a_stage).then_some((outcome, account))),
+                    // A job that could not begin is never filed.
+                    None if outcome.is_err() && waited > PATIENCE / 10 => {
+                        return Ok(Some((outcome, Account::default())));
+                    }
+                    None if waited > PATIENCE => return exec_err!("the scheduler has lost the query"),
+                    None => {}
+                }
             }
             let pause = (started.elapsed() / 20).clamp(Duration::from_millis(3), Duration::from_millis(200));
             tokio::time::sleep(pause).await;
@@ -269,8 +223,7 @@ impl Submitted {
 
 impl Drop for Submitted {
     fn drop(&mut self) {
-        let (mut client, job_id, is_running) =
-            (self.scheduler.client.clone(), self.id.clone(), self.is_running);
+        let (mut client, job_id, is_running) = (self.scheduler.ballista(), self.id.clone(), self.is_running);
         let (Ok(runtime), busy) = (tokio::runtime::Handle::try_current(), CLEANING.try_read()) else {
             return;
         };

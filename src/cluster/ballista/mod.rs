@@ -2,8 +2,9 @@
 //!
 //! The client plans a query as the embedded engine does (`planner`), makes the plan fit to travel
 //! (`windows`, `joins`, `shipping`), cuts it at the shuffles (`stage`, `input`, `codec`), and submits it as a
-//! `job` to the `scheduler`. An `executor` runs each `task`, and packs the rows that it shuffles.
+//! `job` to the `scheduler`, which gives its `status`. An `executor` runs each `task`, and packs the rows that it shuffles.
 
+mod client;
 mod codec;
 mod executor;
 mod input;
@@ -15,6 +16,7 @@ mod planner;
 mod scheduler;
 mod shipping;
 mod stage;
+mod status;
 mod task;
 mod windows;
 
@@ -47,7 +49,7 @@ pub async fn run(role: Role) -> Result<()> {
 
 /// Fails unless a scheduler of this version answers.
 pub async fn check(address: &Address) -> Result<()> {
-    job::Scheduler::connect(address).await?;
+    client::Scheduler::connect(address).await?;
     Ok(())
 }
 
@@ -101,14 +103,18 @@ fn warn_if_exposed(host: IpAddr) {
 struct Log;
 
 impl log::Log for Log {
-    fn enabled(&self, _: &log::Metadata) -> bool {
-        true
+    // That module complains that a task reports one set of metrics, not one for each operator.
+    fn enabled(&self, metadata: &log::Metadata) -> bool {
+        metadata.target() != "ballista_scheduler::display"
     }
 
     fn log(&self, record: &log::Record) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
         let (time, message) = (chrono::Utc::now().format("%FT%TZ"), record.args().to_string());
-        let message =
-            task::recover(&message).map_or(message, |error| format!("a job failed: {}", error.message()));
+        let message = task::Failure::within(&message)
+            .map_or(message, |failure| format!("a job failed: {}", failure.message));
         crate::output::note(format_args!("{time} {}", crate::s3::redact(message)));
     }
 

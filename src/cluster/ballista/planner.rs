@@ -21,7 +21,8 @@ use datafusion::physical_planner::{DefaultPhysicalPlanner, PhysicalPlanner};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 
-use super::job::{Job, Scheduler};
+use super::client::Scheduler;
+use super::job::Job;
 use super::joins::KeepMatchesTogether;
 use super::node::{Plan, Step};
 use super::windows;

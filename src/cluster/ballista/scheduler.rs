@@ -3,25 +3,18 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use axum::extract::{Request, State};
-use axum::middleware::{Next, from_fn_with_state};
-use axum::response::Response;
 use axum::serve::ListenerExt;
 use ballista_core::serde::protobuf::scheduler_grpc_server::SchedulerGrpcServer;
-use ballista_scheduler::cluster::{BallistaCluster, ClusterState};
+use ballista_scheduler::cluster::BallistaCluster;
 use ballista_scheduler::config::{SchedulerConfig, TaskDistributionPolicy};
 use ballista_scheduler::scheduler_process::create_scheduler;
 use datafusion_proto::protobuf::{LogicalPlanNode, PhysicalPlanNode};
 use tokio::net::TcpListener;
 
 use super::codec::Codec;
-use super::{MESSAGE_BYTES, VERSION};
+use super::{MESSAGE_BYTES, status};
 use crate::cluster::SchedulerArgs;
 use crate::error::{Error, Result};
-
-/// Headers of every answer. A client plans for as many partitions as the cluster has threads.
-pub const THREADS_HEADER: &str = "fleetlife-threads";
-pub const VERSION_HEADER: &str = "fleetlife-version";
 
 pub async fn run(args: SchedulerArgs) -> Result<()> {
     let external_host = super::advertised(args.host, args.advertise)?;
@@ -50,28 +43,14 @@ pub async fn run(args: SchedulerArgs) -> Result<()> {
         ..SchedulerConfig::default()
     };
     let cluster = BallistaCluster::new_from_config(&config).await.map_err(Error::new)?;
-    let executors = cluster.cluster_state();
+    let status = status::routes(cluster.clone());
     let scheduler = create_scheduler::<LogicalPlanNode, PhysicalPlanNode>(cluster, Arc::new(config));
     let service = SchedulerGrpcServer::new(scheduler.await.map_err(Error::new)?)
         .max_decoding_message_size(MESSAGE_BYTES)
         .max_encoding_message_size(MESSAGE_BYTES);
-    let routes = tonic::service::Routes::new(service).into_axum_router();
-    let routes = routes.layer(from_fn_with_state(executors, describe_cluster));
+    let routes = tonic::service::Routes::new(service).into_axum_router().merge(status);
     super::warn_if_exposed(args.host);
     crate::output::note(format_args!("The scheduler listens on {address}"));
     let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
     Ok(axum::serve(listener, routes.into_make_service_with_connect_info::<SocketAddr>()).await?)
-}
-
-async fn describe_cluster(
-    State(cluster): State<Arc<dyn ClusterState>>,
-    request: Request,
-    next: Next,
-) -> Response {
-    let executors = cluster.registered_executor_metadata().await;
-    let threads: u32 = executors.iter().map(|executor| executor.specification.vcores).sum();
-    let mut response = next.run(request).await;
-    response.headers_mut().insert(THREADS_HEADER, threads.into());
-    response.headers_mut().insert(VERSION_HEADER, axum::http::HeaderValue::from_static(VERSION));
-    response
 }

@@ -24,6 +24,8 @@ use super::node::{Plan, Step};
 use super::pack;
 
 pub const MAX_BYTES: usize = 256 << 20;
+/// About what a batch takes beside its columns.
+const BATCH_BYTES: usize = 256;
 
 /// Rows in place of the step that made them, with that step's properties.
 pub struct Shipped {
@@ -55,7 +57,8 @@ fn is_local(plan: &Plan) -> bool {
         // A task can make these rows itself. Ballista shares only scans among tasks, hence the one partition.
         None if plan.children().is_empty() => {
             let is_made = plan.is::<FleetExec>()
-                || plan.is::<LazyMemoryExec>()
+                // A serialised range forgets that its column is not wanted.
+                || plan.is::<LazyMemoryExec>() && !plan.schema().fields().is_empty()
                 || plan.is::<PlaceholderRowExec>()
                 || plan.is::<EmptyExec>();
             !is_made || plan.output_partitioning().partition_count() != 1
@@ -83,6 +86,7 @@ pub fn with_rows<'a>(
             let (mut stream, mut batches) = (plan.execute(partition, Arc::clone(context))?, Vec::new());
             while let Some(batch) = stream.try_next().await? {
                 let batch = pack::compact_batch(&batch)?;
+                *bytes += BATCH_BYTES;
                 for column in batch.columns() {
                     *bytes += column.to_data().get_slice_memory_size()?;
                 }

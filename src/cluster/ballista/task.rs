@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex};
 
 use async_trait::async_trait;
 use ballista_core::JobId;
+use ballista_core::error::BallistaError;
 use ballista_core::execution_plans::{ShuffleReaderExec, SortShuffleWriterExec};
 use ballista_core::extension::SessionConfigExt;
 use ballista_core::serde::protobuf::ShuffleWritePartition;
@@ -24,6 +25,7 @@ use datafusion::prelude::SessionConfig;
 use fleetlife_udfs::Monitor;
 use fleetlife_udfs::internal::Hosted;
 use futures::StreamExt;
+use serde::{Deserialize, Serialize};
 
 use super::codec::Codec;
 use super::node::{Plan, Step};
@@ -59,7 +61,6 @@ impl ExecutionEngine for Engine {
         work_dir: &str,
         config: &SessionConfig,
     ) -> Result<Arc<dyn QueryStageExecutor>> {
-        let operators = ballista_core::utils::collect_plan_metrics(writer.as_ref()).len();
         let monitor =
             config.ballista_config().settings().get(ballista_core::config::BALLISTA_JOB_NAME).cloned();
         let monitor = monitor.and_then(|id| self.codec.wire.monitor(id.parse().ok()?));
@@ -72,7 +73,7 @@ impl ExecutionEngine for Engine {
             work_dir,
             config,
         )?;
-        Ok(Arc::new(Task { ballista, operators, monitor, memory: self.memory, report: Mutex::default() }))
+        Ok(Arc::new(Task { ballista, monitor, memory: self.memory, report: Mutex::default() }))
     }
 }
 
@@ -150,8 +151,6 @@ impl Step for Convert {
 #[derive(Debug)]
 struct Task {
     ballista: Arc<dyn QueryStageExecutor>,
-    /// The scheduler expects one set of metrics for each operator that has any.
-    operators: usize,
     monitor: Option<Monitor>,
     memory: usize,
     report: Mutex<MetricsSet>,
@@ -194,15 +193,13 @@ impl QueryStageExecutor for Task {
     }
 
     fn collect_plan_metrics(&self) -> Vec<MetricsSet> {
-        let mut sets = vec![crate::lock(&self.report).clone()];
-        sets.resize(self.operators, MetricsSet::new());
-        sets
+        vec![crate::lock(&self.report).clone()]
     }
 }
 
 impl Task {
     fn marked(&self, error: DataFusionError) -> DataFusionError {
-        let message = match error.find_root() {
+        let message = match unwrapped(&error) {
             // The scheduler answers this one by computing the lost rows again.
             _ if format!("{error:?}").contains("FetchFailed(") => return error,
             DataFusionError::ResourcesExhausted(_) => format!(
@@ -210,14 +207,32 @@ impl Task {
                  on one executor: raise the limit, or fit by groups, on fewer rows or on fewer features",
                 self.memory >> 20
             ),
-            _ => crate::error::explain(&error),
+            cause => crate::error::explain(cause),
         };
-        DataFusionError::Execution(format!("{MARK}{}{MARK}", BASE64_STANDARD.encode(message)))
+        let warnings = self.monitor.iter().flat_map(Monitor::take_counted).collect();
+        let failure = serde_json::to_vec(&Failure { message, warnings }).unwrap_or_default();
+        DataFusionError::Execution(format!("{MARK}{}{MARK}", BASE64_STANDARD.encode(failure)))
     }
 }
 
-/// The error of the task that made a job fail, out of the scheduler's account.
-pub fn recover(account: &str) -> Option<DataFusionError> {
-    let message = BASE64_STANDARD.decode(account.split(MARK).nth(1)?).ok()?;
-    Some(DataFusionError::Execution(String::from_utf8(message).ok()?))
+fn unwrapped(error: &DataFusionError) -> &DataFusionError {
+    let root = error.find_root();
+    let DataFusionError::External(external) = root else { return root };
+    match external.downcast_ref() {
+        Some(BallistaError::DataFusionError(inner)) => unwrapped(inner),
+        _ => root,
+    }
+}
+
+/// What the task that made a job fail had to say.
+#[derive(Serialize, Deserialize)]
+pub struct Failure {
+    pub message: String,
+    pub warnings: Vec<(String, usize)>,
+}
+
+impl Failure {
+    pub fn within(text: &str) -> Option<Self> {
+        serde_json::from_slice(&BASE64_STANDARD.decode(text.split(MARK).nth(1)?).ok()?).ok()
+    }
 }

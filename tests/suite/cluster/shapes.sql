@@ -42,8 +42,8 @@ SELECT site, (SELECT count(*) FROM h WHERE h.site = t.site) AS n FROM t ORDER BY
 SELECT count(*), sum(a.x * b.x) FROM h a JOIN h b ON a.name = b.name AND a.time = b.time + 1;
 SELECT sum(again) FROM (
   SELECT sum(run * total) OVER (PARTITION BY life ORDER BY time) AS again
-  FROM (SELECT life, time, sum(x) OVER (PARTITION BY life ORDER BY time) AS run FROM h)
-  JOIN (SELECT life, sum(x) AS total FROM h GROUP BY life) USING (life));
+  FROM (SELECT life, time, sum(x) OVER (PARTITION BY life ORDER BY time) AS run FROM h) a
+  JOIN (SELECT life, sum(x) AS total FROM h GROUP BY life) b USING (life));
 
 -- Unions, session tables and sources that only the client has.
 SELECT site FROM h UNION SELECT site FROM t UNION ALL SELECT 99 UNION ALL SELECT life FROM simulate('weibull', lives => 3) ORDER BY 1;
@@ -51,9 +51,10 @@ SELECT site, count(*) AS n FROM (SELECT site FROM h GROUP BY site UNION ALL SELE
 SELECT count(*), sum(site) FROM (SELECT h.site FROM h, t UNION ALL SELECT site FROM h UNION ALL SELECT value FROM range(5));
 SELECT site FROM t EXCEPT SELECT site FROM h ORDER BY site;
 SELECT count(*) FROM (SELECT * FROM t LIMIT 2) WHERE site > 0;
-INSERT INTO t SELECT DISTINCT site, site, 'new' FROM h;
+INSERT INTO t SELECT DISTINCT site, site AS gaps, 'new' FROM h;
 SELECT * FROM t ORDER BY site, label;
 SELECT x FROM h WHERE false;
+SELECT sum(2) FROM range(3);
 WITH RECURSIVE n AS (SELECT 1 AS i UNION ALL SELECT i + 1 FROM n WHERE i < 4) SELECT i, count(*) AS c FROM n JOIN h ON site = i GROUP BY i ORDER BY i;
 SELECT table_name FROM information_schema.tables WHERE table_schema = 'public' ORDER BY 1;
 SELECT unnest(a) AS u FROM (SELECT array_agg(DISTINCT name) AS a FROM h WHERE life < 4) ORDER BY u;

@@ -242,7 +242,8 @@ impl Groups {
         wanted: bool,
     ) -> Result<Vec<ArrayRef>> {
         let (gone, kept) = places.split_at(starts[count]);
-        let [gone, kept_rows] = self.buffer.drain([if wanted { gone } else { &[] }, kept])?;
+        let [gone, kept_rows] =
+            self.runner.on_pool(|| self.buffer.drain([if wanted { gone } else { &[] }, kept]))?;
         if !kept.is_empty() {
             let lengths = starts[count..].windows(2).map(|pair| pair[1] - pair[0]);
             let members = lengths.enumerate().flat_map(|(group, n)| std::iter::repeat_n(group, n));
@@ -395,7 +396,7 @@ impl Accumulator for Single {
     // A sliding frame drops its oldest rows, and the buffer keeps rows in order of arrival.
     fn retract_batch(&mut self, args: &[ArrayRef]) -> EngineResult<()> {
         let places = self.0.grouped().places;
-        let kept = self.0.buffer.drain([&places[args[0].len()..]]);
+        let kept = self.0.runner.on_pool(|| self.0.buffer.drain([&places[args[0].len()..]]));
         let [kept] = self.0.runner.finish(kept)?;
         self.0.buffer.push(kept, Members::All(0));
         Ok(())

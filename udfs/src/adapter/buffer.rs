@@ -7,7 +7,14 @@ use datafusion::arrow::buffer::ScalarBuffer;
 use datafusion::arrow::compute::{concat, take};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
 
+use rayon::prelude::*;
+
 use crate::fault::Result;
+
+/// Few rows are copied on one thread.
+pub fn columns_per_task(rows: usize) -> usize {
+    if rows < 10_000 { usize::MAX } else { 1 }
+}
 
 /// The group of each row of a batch.
 #[derive(Debug)]
@@ -101,14 +108,14 @@ impl Buffer {
     pub fn drain<const N: usize>(&mut self, sets: [&[Place]; N]) -> Result<[Vec<ArrayRef>; N]> {
         let offsets = self.offsets();
         let drained = std::mem::replace(self, Self::new(&self.types));
-        let mut batches = [const { Vec::new() }; N];
-        for (parts, of) in drained.columns.into_iter().zip(&self.types) {
+        let copy = |(parts, of): (Vec<ArrayRef>, &DataType)| -> Result<Vec<ArrayRef>> {
             let whole = Whole::new(&parts, of)?;
-            for (batch, places) in batches.iter_mut().zip(sets) {
-                batch.push(whole.gather(places, &offsets)?);
-            }
-        }
-        Ok(batches)
+            sets.iter().map(|places| whole.gather(places, &offsets)).collect()
+        };
+        let columns = drained.columns.into_par_iter().zip(&self.types);
+        let per_task = columns_per_task(sets.iter().map(|places| places.len()).sum());
+        let columns: Vec<_> = columns.with_min_len(per_task).map(copy).collect::<Result<_>>()?;
+        Ok(std::array::from_fn(|set| columns.iter().map(|column| Arc::clone(&column[set])).collect()))
     }
 }
 

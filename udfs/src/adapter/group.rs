@@ -8,7 +8,7 @@ use datafusion::arrow::datatypes::DataType;
 use fleetlife_models::data::{Lives, ties};
 use rayon::prelude::*;
 
-use super::buffer::{Place, Reader};
+use super::buffer::{Place, Reader, columns_per_task};
 use super::call::Column;
 use super::convert::{floats, show_time};
 use super::keys::{self, Labels};
@@ -16,9 +16,6 @@ use super::layout::Layout;
 use super::runner::{Rows, Runner};
 use crate::declare::{Kind, Settings};
 use crate::fault::{Fault, Result};
-
-/// Below this many rows, a group's columns are copied on one thread.
-const PARALLEL_ROWS: usize = 10_000;
 
 pub fn prepare<'a>(
     runner: &Runner,
@@ -51,10 +48,9 @@ pub fn prepare<'a>(
         }
         None => reader.gather(at, &places).map(Column::Shared),
     };
-    let per_task = if places.len() < PARALLEL_ROWS { usize::MAX } else { 1 };
     let columns: Vec<Column> = (0..layout.skip_column())
         .into_par_iter()
-        .with_min_len(per_task)
+        .with_min_len(columns_per_task(places.len()))
         .map(column)
         .collect::<Result<_>>()?;
     let shared = |name: &str| match &columns[layout.slot(name)?.columns.start] {

@@ -127,7 +127,10 @@ impl Maker {
         let mut args: Vec<String> =
             function.args.iter().filter_map(|arg| self.argument(arg, model)).collect();
         for param in &function.per_row {
-            if self.mood != Mood::Plain && self.rng.random_ratio(1, 3) {
+            let stratum = model.and_then(|model| model.split(r#""stratum":""#).nth(1)?.split('"').next());
+            if let ("strata", Some(stratum)) = (param.name, stratum) {
+                args.push(format!("strata => '{stratum}'"));
+            } else if self.mood != Mood::Plain && self.rng.random_ratio(1, 3) {
                 args.extend(self.argument(param, None).map(|column| format!("{} => {column}", param.name)));
             }
         }

@@ -189,7 +189,9 @@ fn no_input_breaks_a_function_and_row_order_changes_nothing() {
                 }
             }
         }
-        assert!(answered > 0, "no case reaches the body of {}", function.name);
+        bench
+            .faults
+            .extend((answered == 0).then(|| format!("no case reaches the body of {}", function.name)));
     }
     assert!(bench.faults.is_empty(), "{}", bench.faults.join("\n"));
 }

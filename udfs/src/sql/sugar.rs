@@ -7,7 +7,7 @@ use datafusion::error::{DataFusionError, Result};
 use datafusion::sql::parser::{CopyToSource, Statement};
 use datafusion::sql::sqlparser::ast::{
     AccessExpr, Expr, Function, FunctionArg, FunctionArgExpr, FunctionArgumentList, FunctionArguments, Ident,
-    ObjectName, Select, SelectItem, SetExpr, TableFactor, Value, VisitMut, VisitorMut,
+    ObjectName, Select, SelectFlavor, SelectItem, SetExpr, TableFactor, Value, VisitMut, VisitorMut,
 };
 use datafusion::sql::sqlparser::dialect::GenericDialect;
 use datafusion::sql::sqlparser::parser::Parser;
@@ -20,6 +20,7 @@ use super::{form_named, table_factor, table_name, unnamed};
 /// - `name => value` in a fleetlife function becomes a trailing `options(named_struct(...))`.
 /// - `f(x).field` becomes `f(x)['field']`.
 /// - A table that is named as an argument, as in `expand(t)`, becomes a subquery.
+/// - `FROM t` alone, which DataFusion gives no columns, becomes `SELECT * FROM t`.
 /// - A selected call without an alias takes its function's or its field's name, if no other column has it.
 pub fn desugar(statement: &mut Statement) -> Result<()> {
     let flow = match statement {
@@ -73,6 +74,10 @@ impl VisitorMut for Sugar {
     }
 
     fn pre_visit_select(&mut self, select: &mut Select) -> ControlFlow<Self::Break> {
+        if select.flavor == SelectFlavor::FromFirstNoSelect {
+            (select.flavor, select.projection) =
+                (SelectFlavor::Standard, vec![SelectItem::Wildcard(Default::default())]);
+        }
         name_columns(&mut select.projection);
         ControlFlow::Continue(())
     }

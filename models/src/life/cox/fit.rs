@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
-use super::partial::{Moments, Partial, Risks};
+use super::partial::{Moments, Partial, Point, Risks};
 use super::{Baseline, CoxModel, Options, proportionality};
 use crate::data::LifeData;
 use crate::features::{Design, Encoder, Features, independent_columns};
@@ -51,22 +51,19 @@ pub fn fit(data: &LifeData, features: Features, options: &Options, job: &Job) ->
         .zip(varying)
         .map(|(column, at)| scale(&risk_sets, &column, at))
         .unzip::<_, _, _, Vec<_>>();
-    let (null_log_likelihood, null) = drop_uninformative(&mut partial, &mut scalings, &names, options, job);
+    let null_log_likelihood = drop_uninformative(&mut partial, &mut scalings, &names, options, job);
     let ridge = |scaling: &Scaling| {
         let size = if options.standardises { deviations[scaling.feature] } else { 1.0 };
         options.l2 / unit * (size / scaling.span).powi(2)
     };
     partial.ridge = DVector::from_iterator(scalings.len(), scalings.iter().map(ridge));
     let start = vec![0.0; scalings.len()];
-    partial.at_zero = Some(partial.penalised(&start, null_log_likelihood, &null));
     let is_hopeless = |now: &Minimum| {
         now.iterations > MAX_STEPS || partial.overflows.load(Ordering::Relaxed) > MAX_OVERFLOWS
     };
     let minimum = newton::minimize_until(&partial, &start, job, is_hopeless)?;
 
-    let risks = partial.risks(&minimum.at);
-    let risk_set_means = partial.means(&risks);
-    let moments = partial.moments(&risks, &risk_set_means, |_| 1.0);
+    let Point { risks, means: risk_set_means, moments, .. } = partial.point(&minimum.at);
     let kept_names: Vec<&str> = scalings.iter().map(|scaling| names[scaling.feature].as_str()).collect();
     let inverse = checked_inverse(&partial, &minimum, &risks, &moments, &kept_names)?;
     job.check()?;
@@ -151,23 +148,23 @@ fn scale(risk_sets: &RiskSets, column: &[f64], feature: usize) -> (Vec<f64>, Sca
     (values, Scaling { feature, centres, span })
 }
 
-/// Drops the columns on which the risk sets hold no information. Returns the log-likelihood
-/// and its derivatives at slopes of 0.
+/// Drops the columns on which the risk sets hold no information. Returns the log-likelihood at slopes of 0.
 fn drop_uninformative(
     partial: &mut Partial,
     scalings: &mut Vec<Scaling>,
     names: &[String],
     options: &Options,
     job: &Job,
-) -> (f64, Moments) {
-    let risks = partial.risks(&vec![0.0; scalings.len()]);
-    let Moments { score, information, squares } = partial.moments(&risks, &partial.means(&risks), |_| 1.0);
+) -> f64 {
+    let null = partial.point(&vec![0.0; scalings.len()]);
+    let (log_likelihood, Moments { information, squares, .. }) = (null.risks.log_likelihood, &null.moments);
     // Under a ridge, collinear columns stay.
     let tested =
         if options.l2 > 0.0 { DMatrix::from_diagonal(&information.diagonal()) } else { information.clone() };
-    let is_kept = independent_columns(tested, &squares);
-    let (kept, dropped): (Vec<usize>, Vec<usize>) = (0..is_kept.len()).partition(|&at| is_kept[at]);
-    for at in dropped.into_iter().rev() {
+    let is_kept = independent_columns(tested, squares);
+    // With fewer columns, the slopes no longer match, and only its memory is used again.
+    partial.remember(null);
+    for at in (0..is_kept.len()).rev().filter(|&at| !is_kept[at]) {
         partial.columns.remove(at);
         job.warn(format!(
             "feature '{}' is constant, or collinear with earlier features, among the lives that are at risk \
@@ -175,11 +172,7 @@ fn drop_uninformative(
             names[scalings.remove(at).feature]
         ));
     }
-    let information = information.select_rows(&kept).select_columns(&kept);
-    (
-        risks.log_likelihood,
-        Moments { score: score.select_rows(&kept), information, squares: squares.select_rows(&kept) },
-    )
+    log_likelihood
 }
 
 /// The inverse of the penalised information, if the search ended at a finite maximum.

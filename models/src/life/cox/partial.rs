@@ -4,6 +4,7 @@
 //! set in which all d have lost k / d of their weight.
 
 use std::ops::Range;
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nalgebra::{DMatrix, DVector};
@@ -24,9 +25,6 @@ pub struct Term {
     pub weight: f64,
 }
 
-/// Columns whose means are taken in one walk through the risk sets.
-const TOGETHER: usize = 4;
-
 /// The negative log partial likelihood, plus the ridge.
 pub struct Partial<'a> {
     pub risk_sets: &'a RiskSets,
@@ -38,9 +36,16 @@ pub struct Partial<'a> {
     pub ridge: DVector<f64>,
     /// How often the risks differed too widely to compute with.
     pub overflows: AtomicUsize,
-    /// The derivatives at slopes of 0, if they are known already.
-    pub at_zero: Option<Derivatives>,
+    latest: Mutex<Option<Point>>,
     job: &'a Job<'a>,
+}
+
+pub struct Point {
+    slopes: Vec<f64>,
+    pub risks: Risks,
+    /// For each column and term, the mean over the risk set.
+    pub means: Vec<Vec<f64>>,
+    pub moments: Moments,
 }
 
 /// The risks at some slopes.
@@ -78,7 +83,16 @@ impl<'a> Partial<'a> {
             }));
         }
         let (columns, ridge) = (Vec::new(), DVector::zeros(0));
-        Self { risk_sets, terms, weights, columns, ridge, at_zero: None, overflows: AtomicUsize::new(0), job }
+        Self {
+            risk_sets,
+            terms,
+            weights,
+            columns,
+            ridge,
+            latest: Mutex::default(),
+            overflows: AtomicUsize::new(0),
+            job,
+        }
     }
 
     /// Visits the terms from last to first, with the sums of each member's `values` over those it faces.
@@ -101,7 +115,7 @@ impl<'a> Partial<'a> {
         self.columns.iter().map(Vec::as_slice).collect()
     }
 
-    pub fn risks(&self, slopes: &[f64]) -> Risks {
+    fn risks(&self, slopes: &[f64]) -> Risks {
         let (mut scores, columns) = (vec![0.0; self.weights.len()], self.slices());
         let linear = |(at, part): (usize, &mut [f64])| simd::linear(part, 0.0, slopes, &columns, at * 4096);
         scores.par_chunks_mut(4096).enumerate().for_each(linear);
@@ -116,8 +130,10 @@ impl<'a> Partial<'a> {
         self.terms
             .iter()
             .for_each(|term| sum.add(self.weights[term.member as usize] * scores[term.member as usize]));
-        simd::exp_in_place(&mut scores);
-        scores.iter_mut().zip(&self.weights).for_each(|(score, weight)| *score *= weight);
+        scores.par_chunks_mut(4096).zip(self.weights.par_chunks(4096)).for_each(|(scores, weights)| {
+            simd::exp_in_place(scores);
+            scores.iter_mut().zip(weights).for_each(|(score, weight)| *score *= weight);
+        });
         let mut totals = vec![0.0; self.terms.len()];
         self.faced(|member| [scores[member]], |term, [total]| totals[term] = total);
         let logs = |terms: Range<usize>| terms.map(|at| self.terms[at].weight * totals[at].ln()).sum::<f64>();
@@ -129,21 +145,51 @@ impl<'a> Partial<'a> {
         Risks { shifts, scores, totals, log_likelihood: if is_sound { sum.value() } else { f64::NAN } }
     }
 
-    /// For each column and term, the mean over the risk set, weighted by the scores.
-    pub fn means(&self, risks: &Risks) -> Vec<Vec<f64>> {
-        let means = |columns: &[Vec<f64>]| {
-            let mut means: Vec<Vec<f64>> = columns.iter().map(|_| vec![0.0; self.terms.len()]).collect();
-            // Past the last column, repeat it; those sums are dropped.
-            let columns: [&[f64]; TOGETHER] =
-                std::array::from_fn(|at| &columns[at.min(columns.len() - 1)][..]);
-            let values = |member: usize| std::array::from_fn(|at| risks.scores[member] * columns[at][member]);
-            self.faced::<TOGETHER>(values, |term, sums| {
-                let share = 1.0 / risks.totals[term];
-                means.iter_mut().zip(sums).for_each(|(means, sum)| means[term] = sum * share);
-            });
-            means
+    /// For each column and term, the mean over the risk set, weighted by the scores. It overwrites `means`.
+    fn means(&self, risks: &Risks, means: &mut Vec<Vec<f64>>) {
+        means.resize_with(self.columns.len(), || vec![0.0; self.terms.len()]);
+        // One walk through the risk sets serves several columns.
+        let together = self.columns.len().div_ceil(rayon::current_num_threads()).clamp(1, 6);
+        self.columns.par_chunks(together).zip(means.par_chunks_mut(together)).for_each(|(columns, means)| {
+            match columns.len() {
+                ..=2 => self.means_of::<2>(risks, columns, means),
+                3..=4 => self.means_of::<4>(risks, columns, means),
+                _ => self.means_of::<6>(risks, columns, means),
+            }
+        });
+    }
+
+    fn means_of<const N: usize>(&self, risks: &Risks, columns: &[Vec<f64>], means: &mut [Vec<f64>]) {
+        // Past the last column, repeat it; those sums are dropped.
+        let columns: [&[f64]; N] =
+            std::array::from_fn(|at| &columns[at.min(columns.len() - 1)][..risks.scores.len()]);
+        let values = |member: usize| {
+            let score = risks.scores[member];
+            std::array::from_fn(|at| score * columns[at][member])
         };
-        self.columns.par_chunks(TOGETHER).flat_map_iter(means).collect()
+        self.faced::<N>(values, |term, sums| {
+            let share = 1.0 / risks.totals[term];
+            means.iter_mut().zip(sums).for_each(|(means, sum)| means[term] = sum * share);
+        });
+    }
+
+    /// Everything at these slopes. The latest point is taken as it is, or lends its memory.
+    pub fn point(&self, slopes: &[f64]) -> Point {
+        let mut means = match self.latest.lock().ok().and_then(|mut latest| latest.take()) {
+            Some(latest) if latest.slopes == slopes => return latest,
+            latest => latest.map(|latest| latest.means).unwrap_or_default(),
+        };
+        let risks = self.risks(slopes);
+        self.means(&risks, &mut means);
+        let moments = self.moments(&risks, &means, |_| 1.0);
+        Point { slopes: slopes.to_vec(), risks, means, moments }
+    }
+
+    /// Keeps a point for the next call of [`Self::point`].
+    pub fn remember(&self, point: Point) {
+        if let Ok(mut latest) = self.latest.lock() {
+            *latest = Some(point);
+        }
     }
 
     /// The derivatives in slopes that are multiplied by `factor` of each term's risk set.
@@ -238,14 +284,13 @@ fn expected(risk_sets: &RiskSets, terms: &[Term], risks: &Risks, factors: &[f64]
 
 impl Objective for Partial<'_> {
     fn derivatives(&self, at: &[f64]) -> Derivatives {
-        if let Some(known) = self.at_zero.as_ref().filter(|_| at.iter().all(|&slope| slope == 0.0)) {
-            return known.clone();
-        }
-        let risks = self.risks(at);
-        if risks.log_likelihood.is_nan() || self.job.check().is_err() {
+        let point = self.job.check().is_ok().then(|| self.point(at));
+        let Some(point) = point.filter(|point| !point.risks.log_likelihood.is_nan()) else {
             return Derivatives { value: f64::NAN, ..Derivatives::zeros(at.len()) };
-        }
-        self.penalised(at, risks.log_likelihood, &self.moments(&risks, &self.means(&risks), |_| 1.0))
+        };
+        let derivatives = self.penalised(at, point.risks.log_likelihood, &point.moments);
+        self.remember(point);
+        derivatives
     }
 
     fn value(&self, at: &[f64]) -> f64 {

@@ -1,7 +1,7 @@
 """Every aggregate and window function on a fleet, and on one ten times as large: time and memory.
 
 Times are of the whole process, from Parquet. Memory is the growth of its peak for each added row,
-beside the bound that docs/limits.md gives. Name functions to run only those.
+which for an aggregate must keep to the formula of docs/limits.md. Name functions to run only those.
 """
 
 import re
@@ -10,7 +10,7 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import ROOT, median_run, ratio, run
+from harness import ROOT, Run, ratio, run
 
 LIFE = "PARTITION BY life ORDER BY time"
 HISTORY = "life, time, failed"
@@ -118,6 +118,14 @@ def check_that_none_is_left_out() -> None:
     assert {fit or window for fit, window in listed} <= covered
 
 
+def best(sql: str) -> Run:
+    """The fastest of three runs, or of fewer if they are long."""
+    runs = [run(sql)]
+    while len(runs) < 3 and sum(each.seconds for each in runs) < 8:
+        runs.append(run(sql))
+    return min(runs, key=lambda each: each.seconds)
+
+
 def measure(folder: Path, fleet: Fleet) -> list[tuple[float, str]]:
     rows, growths = [], []
     for name, lives in [("small", fleet.lives), ("large", 10 * fleet.lives)]:
@@ -131,10 +139,7 @@ def measure(folder: Path, fleet: Fleet) -> list[tuple[float, str]]:
             continue
         rest = (f", '{folder}/model.parquet'" if "(model" in call else "") + GROUPS.get(name, "")
         small, large = (
-            median_run(
-                f"SELECT count(y) AS n FROM (SELECT {call} AS y FROM '{folder}/{size}.parquet'{rest})",
-                times=3,
-            )
+            best(f"SELECT count(y) AS n FROM (SELECT {call} AS y FROM '{folder}/{size}.parquet'{rest})")
             for size in ("small", "large")
         )
         assert large.rows[0]["n"] > 0
@@ -145,6 +150,8 @@ def measure(folder: Path, fleet: Fleet) -> list[tuple[float, str]]:
             f"{large.peak_mb:5.0f} MB, {bytes_a_row:4.0f} bytes a row",
             flush=True,
         )
+        # A call's commas count its columns.
+        assert " OVER " in call or bytes_a_row <= 200 + 16 * (call.count(",") + 1), name
         growths.append((growth, name))
     return growths
 

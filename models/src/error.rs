@@ -1,4 +1,4 @@
-//! The three ways in which a computation can end without a result.
+//! The ways in which a computation can end without a result.
 
 /// Why a computation gave no result.
 #[derive(Debug, Clone, PartialEq, thiserror::Error)]
@@ -13,6 +13,9 @@ pub enum Error {
     /// The data are well formed but cannot support a fit. This becomes a failed model.
     #[error("{0}")]
     NoFit(String),
+    /// The caller would not grant so many more bytes. The query stops.
+    #[error("asked for {:.1} MB more to work in.", *.0 as f64 / 1e6)]
+    OutOfMemory(usize),
     #[error("cancelled")]
     Cancelled,
 }

@@ -1,4 +1,4 @@
-//! A running computation's link to its caller: cancellation, progress and warnings.
+//! A running computation's link to its caller: cancellation, progress, memory and warnings.
 
 use std::sync::{Mutex, PoisonError};
 
@@ -9,6 +9,11 @@ pub trait Observer: Sync {
     fn is_cancelled(&self) -> bool;
     /// The share of the work that is done, from 0 to 1.
     fn progress(&self, share: f64);
+
+    /// Whether the computation may take this much more memory, until it ends.
+    fn grants(&self, _bytes: usize) -> bool {
+        true
+    }
 }
 
 /// One computation. The default has no observer.
@@ -34,6 +39,14 @@ impl<'a> Job<'a> {
     pub fn check(&self) -> Result<()> {
         match self.observer {
             Some(observer) if observer.is_cancelled() => Err(Error::Cancelled),
+            _ => Ok(()),
+        }
+    }
+
+    /// Call it before taking memory that does not follow from the rows and columns alone.
+    pub fn claim(&self, bytes: usize) -> Result<()> {
+        match self.observer {
+            Some(observer) if !observer.grants(bytes) => Err(Error::OutOfMemory(bytes)),
             _ => Ok(()),
         }
     }

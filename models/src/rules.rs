@@ -14,7 +14,7 @@ use rayon::prelude::*;
 use crate::data::{Lives, ties};
 use crate::{Error, Job, Result};
 
-pub const MAX_RULES: usize = 1_000_000;
+const MAX_RULES: usize = 1_000_000;
 /// The search may take this many steps, and [`STEPS_PER_ANCHOR`] more for each anchor. A step
 /// compares two sets at 64 anchors.
 const MAX_STEPS: u64 = 3_000_000_000;
@@ -134,13 +134,15 @@ impl Log {
         };
         let frequent: Vec<usize> = (0..self.occurrences.len()).filter(is_frequent).collect();
         let anchors = self.reach.len();
-        if frequent.len() * anchors / 8 * 3 > MAX_BYTES {
+        let bytes = frequent.len() * anchors / 8 * 3;
+        if bytes > MAX_BYTES {
             return Err(Error::input(format!(
                 "{} frequent codes at {anchors} times need more than the limit of {} GB; {ADVICE}",
                 frequent.len(),
                 MAX_BYTES >> 30
             )));
         }
+        job.claim(bytes)?;
         let bits = |spans: &mut dyn Iterator<Item = Range<usize>>| {
             let mut words = vec![0; anchors.div_ceil(64)];
             spans.for_each(|span| span.for_each(|anchor| words[anchor / 64] |= 1 << (anchor % 64)));

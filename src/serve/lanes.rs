@@ -58,7 +58,7 @@ impl Lane {
     fn new(threads: usize) -> std::io::Result<Self> {
         let pool = ThreadPoolBuilder::new().num_threads(threads).build().map_err(std::io::Error::other)?;
         let mut runtime = Builder::new_multi_thread();
-        runtime.worker_threads(threads).thread_stack_size(crate::STACK_BYTES).enable_time();
+        runtime.worker_threads(threads).thread_stack_size(crate::STACK_BYTES).enable_all();
         Ok(Self { runtime: Some(runtime.build()?), pool: Arc::new(pool) })
     }
 

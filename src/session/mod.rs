@@ -54,7 +54,9 @@ pub fn runtime(memory_limit: Option<usize>) -> Result<Arc<RuntimeEnv>> {
     Ok(runtime_builder(memory_limit).build_arc()?)
 }
 
+/// The limit also holds for the working memory of this process's fits.
 pub fn runtime_builder(memory_limit: Option<usize>) -> RuntimeEnvBuilder {
+    memory_limit.into_iter().for_each(fleetlife_udfs::internal::limit_memory);
     // Folders are listed for every query, so that new files are seen.
     let runtime = RuntimeEnvBuilder::new()
         .with_object_list_cache_limit(0)

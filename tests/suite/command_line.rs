@@ -168,6 +168,22 @@ fn a_fit_beyond_the_memory_limit_is_refused() {
 }
 
 #[test]
+fn the_levels_of_a_text_feature_count_towards_the_memory_limit() {
+    let fit = |levels: usize| {
+        let site = format!("features(site => 's' || (life % {levels}))");
+        format!("SELECT weibull_fit(duration, failed, {site}) FROM simulate('weibull', lives => 20000)")
+    };
+    // 20,000 rows of 500 levels, at 16 bytes each.
+    let refusal = failure(&["--memory-limit", "50M", "-c", &fit(500)]);
+    assert!(
+        refusal.contains("--memory-limit") && refusal.contains("weibull_fit asked for 160.0 MB"),
+        "{refusal}"
+    );
+    let thrice = [fit(50), fit(51), fit(52)].join(";");
+    assert_eq!(run(&["--memory-limit", "30M", "-c", &thrice]).status, Some(0));
+}
+
+#[test]
 fn endless_chains_and_nesting_are_refused() {
     assert!(
         failure(&["-c", &format!("SELECT 1{}", "+1".repeat(50_000))]).contains("more than 2000 operators")

@@ -48,6 +48,9 @@ impl Fault {
 
     fn into_error(self, function: &str, kind: fn(String) -> DataFusionError) -> DataFusionError {
         match self {
+            Self::Model(error @ Error::OutOfMemory(_)) => {
+                DataFusionError::ResourcesExhausted(format!("{function} {error}"))
+            }
             Self::Model(error) => kind(format!("{function}: {error}")),
             Self::Null => Self::internal("a NULL result went unhandled").into_error(function, kind),
             Self::Engine(DataFusionError::ArrowError(error, _)) => kind(format!("{function}: {error}")),

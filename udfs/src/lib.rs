@@ -27,6 +27,7 @@ pub use sql::sugar::desugar;
 /// For the `fleetlife` program alone. It may change in any release.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::adapter::limit_memory;
     pub use crate::help::{Help, help, reference};
     pub use crate::monitor::Hosted;
     pub use crate::sql::placeholders::describe_placeholders;

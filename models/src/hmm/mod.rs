@@ -24,7 +24,7 @@ use crate::numeric::simd;
 use crate::{Error, Job, Result};
 
 /// The most features. An EM step grows with their square.
-pub const MAX_FEATURES: usize = 100;
+const MAX_FEATURES: usize = 100;
 const STATES: [&str; 2] = ["healthy", "unhealthy"];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]

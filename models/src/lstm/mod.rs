@@ -186,6 +186,7 @@ pub fn fit(history: &History, features: Features, options: &Options, job: &Job) 
             MAX_BATCH_BYTES >> 20
         )));
     }
+    job.claim(network.bytes(options.batch_size) * rayon::current_num_threads().min(2 * options.ensemble))?;
     let targets = Targets::new(history, options.cap)?;
     let windows = Windows::new(design, &scaling, history.lives, steps, stride);
     let folds = Folds::new(history, options, job);

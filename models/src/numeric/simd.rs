@@ -112,10 +112,6 @@ vectorised! {
         values.iter().fold(false, |any, x| any | x.is_nan())
     }
 
-    pub fn any_infinite(values: &[f64]) -> bool {
-        values.iter().fold(false, |any, x| any | x.is_infinite())
-    }
-
     pub fn dot(a: &[f64], b: &[f64]) -> f64 {
         let mut lanes = [0.0; LANES];
         let ((a, a_rest), (b, b_rest)) = (a.as_chunks::<LANES>(), b[..a.len()].as_chunks::<LANES>());
@@ -176,9 +172,11 @@ vectorised! {
     /// gram[i * n + j] += Σ weight * columns[i] * columns[j], for n columns as long as `weights`.
     pub fn add_gram(gram: &mut [f64], columns: &[&[f64]], weights: &[f64]) {
         // Each tile's sums must stay in registers.
-        if multiversion::target::target_cfg_f!(target_feature = "avx512f") {
+        let is_wide = multiversion::target::target_cfg_f!(target_feature = "avx512f");
+        let fuses = multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64"));
+        if is_wide {
             tiled_gram::<4, 8>(gram, columns, weights, f64::mul_add);
-        } else if multiversion::target::target_cfg_f!(any(target_feature = "fma", target_arch = "aarch64")) {
+        } else if fuses {
             tiled_gram::<3, 4>(gram, columns, weights, f64::mul_add);
         } else {
             tiled_gram::<2, 4>(gram, columns, weights, |a, b, sum| a * b + sum);

@@ -21,7 +21,7 @@ pub use chain::Chained;
 use chain::Table;
 
 /// States are numbered below this.
-pub const MAX_STATES: usize = 1000;
+const MAX_STATES: usize = 1000;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Options {

@@ -21,9 +21,9 @@ use rayon::prelude::*;
 
 use super::buffer::{Buffer, Grouped, Members, Reader};
 use super::fold::Folder;
-use super::group;
 use super::layout::Layout;
 use super::runner::{Rows, Runner, blocking};
+use super::{convert, group};
 use crate::declare::Settings;
 use crate::fault::{Fault, Result};
 
@@ -297,10 +297,12 @@ impl Groups {
         let results: Result<Vec<ArrayRef>> =
             blocking(|| self.runner.on_pool(|| (0..count).into_par_iter().map(result).collect()));
         self.runner.progress(None);
-        Ok(match &results?[..] {
+        let results = match &results?[..] {
             [] => new_empty_array(&self.layout.returns),
             results => concat(&results.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
-        })
+        };
+        // A buffer for each model would slow every later step of the query.
+        if results.as_string_view_opt().is_some() { convert::texts(&results) } else { Ok(results) }
     }
 }
 

@@ -4,9 +4,9 @@ use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
 
 use datafusion::arrow::array::{Array, ArrayRef, AsArray, Float64Array, UInt64Array, new_empty_array};
 use datafusion::arrow::buffer::ScalarBuffer;
-use datafusion::arrow::compute::{concat, take};
+use datafusion::arrow::compute::{concat, interleave, take};
 use datafusion::arrow::datatypes::{DataType, Float64Type};
-
+use datafusion::common::HashMap;
 use rayon::prelude::*;
 
 use crate::fault::Result;
@@ -136,6 +136,8 @@ pub fn bytes_of(array: &ArrayRef) -> usize {
 /// One column over all batches. Floats are most of the data, and are read where they lie.
 enum Whole {
     Floats(Vec<ScalarBuffer<f64>>),
+    /// What may hold views. Taking from those in one piece would copy a list of all batches' buffers for each group.
+    Parts(Vec<ArrayRef>),
     Joined(ArrayRef),
 }
 
@@ -146,6 +148,7 @@ impl Whole {
                 parts.iter().map(|part| part.as_primitive::<Float64Type>().values().clone()).collect(),
             ),
             _ if parts.is_empty() => Self::Joined(new_empty_array(of)),
+            DataType::Utf8View | DataType::Struct(_) => Self::Parts(parts.to_vec()),
             _ => Self::Joined(concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?),
         })
     }
@@ -156,11 +159,26 @@ impl Whole {
     }
 
     fn gather(&self, places: &[Place], offsets: &[u64]) -> Result<ArrayRef> {
-        let Self::Joined(array) = self else {
-            return Ok(Arc::new(Float64Array::from(self.floats(places).unwrap_or_default())));
-        };
-        let rows = places.iter().map(|&(batch, row)| offsets[batch as usize] + u64::from(row));
-        Ok(take(array, &UInt64Array::from_iter_values(rows), None)?)
+        Ok(match self {
+            Self::Floats(_) => Arc::new(Float64Array::from(self.floats(places).unwrap_or_default())),
+            Self::Parts(parts) if places.is_empty() => new_empty_array(parts[0].data_type()),
+            Self::Parts(parts) => {
+                let (mut used, mut numbers) = (Vec::new(), HashMap::new());
+                let renumber = |&(batch, row): &Place| {
+                    let number = numbers.entry(batch).or_insert_with(|| {
+                        used.push(parts[batch as usize].as_ref());
+                        used.len() - 1
+                    });
+                    (*number, row as usize)
+                };
+                let places: Vec<_> = places.iter().map(renumber).collect();
+                interleave(&used, &places)?
+            }
+            Self::Joined(array) => {
+                let rows = places.iter().map(|&(batch, row)| offsets[batch as usize] + u64::from(row));
+                take(array, &UInt64Array::from_iter_values(rows), None)?
+            }
+        })
     }
 }
 

@@ -7,12 +7,13 @@ use datafusion::arrow::array::{Array, ArrayRef, AsArray, LargeListArray, StringV
 use datafusion::arrow::datatypes::DataType;
 use fleetlife_models::Job;
 use fleetlife_models::data::{History, LifeData, Lives, ties};
-use fleetlife_models::features::{Features, Values};
+use fleetlife_models::features::{Features, MAX_COLUMNS, Values};
 use fleetlife_models::model::Model;
 
 use super::convert::floats;
 use super::keys::Labels;
 use super::layout::{Layout, Slot};
+use super::memory::BYTES_PER_NUMBER;
 use super::output::Output;
 use crate::declare::{FromSetting, Kind, Settings};
 use crate::fault::{Fault, Result};
@@ -125,6 +126,10 @@ impl Call<'_> {
             }
             Column::Shared(array) => {
                 let labels = Labels::new(array)?;
+                // More levels than a fit takes get that refusal, which says more.
+                if labels.values.len() <= MAX_COLUMNS {
+                    self.job.claim(self.rows * labels.values.len() * BYTES_PER_NUMBER)?;
+                }
                 Ok(Values::Text { levels: labels.names()?, codes: labels.codes })
             }
         };
@@ -143,6 +148,7 @@ impl Call<'_> {
                 format!("has a list of {} features where other rows have {width}", lists.value_length(row)),
             ));
         }
+        self.job.claim(self.rows * width * BYTES_PER_NUMBER)?;
         let (values, offsets) = (floats(lists.values()), lists.value_offsets());
         let column = |place: usize| {
             let value = |row: usize| {

@@ -6,7 +6,7 @@ use datafusion::arrow::array::{
     Array, ArrayRef, AsArray, Float64Array, LargeListArray, StructArray, make_array,
 };
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{CastOptions, cast_with_options};
+use datafusion::arrow::compute::{CastOptions, cast_with_options, interleave};
 use datafusion::arrow::datatypes::{
     DataType, Field, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
@@ -105,6 +105,25 @@ pub fn views(given: &ArrayRef) -> Result<ArrayRef> {
 /// Text that holds on to no more memory than its own.
 pub fn texts(given: &ArrayRef) -> Result<ArrayRef> {
     Ok(Arc::new(views(given)?.as_string_view().gc()))
+}
+
+/// A slice of views lists the buffers of the whole, and most kernels copy that list. This keeps the
+/// slice's own, so that many small slices cost no more than their rows.
+pub fn own_buffers(given: &ArrayRef) -> Result<ArrayRef> {
+    if let Some(record) = given.as_struct_opt() {
+        let columns = record.columns().iter().map(own_buffers).collect::<Result<_>>()?;
+        let (fields, nulls) = (record.fields().clone(), record.nulls().cloned());
+        return Ok(Arc::new(StructArray::try_new_with_length(fields, columns, nulls, record.len())?));
+    }
+    match given.as_string_view_opt() {
+        Some(texts) if texts.data_buffers().len() > texts.len() => pick(given, 0..texts.len()),
+        _ => Ok(Arc::clone(given)),
+    }
+}
+
+/// As Arrow's `take`, but views keep only the buffers that they use.
+pub fn pick(given: &ArrayRef, rows: impl Iterator<Item = usize>) -> Result<ArrayRef> {
+    Ok(interleave(&[given], &rows.map(|row| (0, row)).collect::<Vec<_>>())?)
 }
 
 pub fn number_list_type() -> DataType {

@@ -15,6 +15,7 @@ use tokio::runtime::{Handle, RuntimeFlavor};
 use super::call::{Call, Column};
 use super::keys;
 use super::layout::Layout;
+use super::memory::{BYTES_PER_NUMBER, BYTES_PER_ROW, Claim};
 use super::output::Output;
 use crate::declare::{Class, Function, Kind, Settings, Type};
 use crate::fault::{Fault, Result};
@@ -61,6 +62,8 @@ pub struct Rows<'a> {
 struct Watch<'a> {
     runner: &'a Runner,
     shows_progress: bool,
+    /// Only aggregates claim memory.
+    claim: Option<Claim>,
 }
 
 impl Observer for Watch<'_> {
@@ -72,6 +75,10 @@ impl Observer for Watch<'_> {
         if self.shows_progress {
             self.runner.progress(Some(share));
         }
+    }
+
+    fn grants(&self, bytes: usize) -> bool {
+        self.claim.as_ref().is_none_or(|claim| claim.grow(bytes))
     }
 }
 
@@ -131,9 +138,11 @@ impl Runner {
             monitor
                 .check_caps(rows.settings, |name| layout.option_names.iter().any(|given| given == name))?;
         }
-        let watch = Watch { runner: self, shows_progress: rows.shows_progress };
+        let claim = (self.function.class == Class::Aggregate).then(Claim::default);
+        let watch = Watch { runner: self, shows_progress: rows.shows_progress, claim };
         let job = Job::new(&watch);
         job.check()?;
+        job.claim(rows.lives.rows() * (BYTES_PER_ROW + BYTES_PER_NUMBER * rows.columns.len()))?;
         rows.warnings.into_iter().for_each(|warning| job.warn(warning));
         let call = Call {
             rows: rows.lives.rows(),

@@ -85,6 +85,8 @@ struct Evaluator {
 
 impl PartitionEvaluator for Evaluator {
     fn evaluate_all(&mut self, args: &[ArrayRef], rows: usize) -> EngineResult<ArrayRef> {
+        let args: &[_] =
+            &self.runner.finish(args.iter().map(convert::own_buffers).collect::<Result<Vec<_>>>())?;
         let keys = self.layout.keys_at.map(|at| args[at].as_struct().column(0).as_struct());
         let result = self.runner.on_pool(|| self.partition(args, keys, rows));
         self.runner.finish(result.map_err(|fault| fault.named(|_| life_name(keys?))))

@@ -140,6 +140,31 @@ impl RiskSets {
         values: impl Fn(usize) -> [f64; N],
         mut visit: impl FnMut(&RiskSet, [f64; N], [f64; N]),
     ) {
+        if self.has_late_entry() {
+            return self.sums_with_leavers(values, visit);
+        }
+        // No member leaves again, so plain sums lose nothing.
+        let add = |sums: [f64; N], member: usize| {
+            let values = values(member);
+            std::array::from_fn(|at| sums[at] + values[at])
+        };
+        for spell in self.spells.iter().rev() {
+            let (mut sums, mut end) = ([0.0; N], spell.members.end);
+            for set in self.sets[spell.sets.clone()].iter().rev() {
+                let survivors = (set.failures.end..end).fold(sums, add);
+                let failures = set.failures.clone().fold([0.0; N], add);
+                visit(set, survivors, failures);
+                (sums, end) = (std::array::from_fn(|at| survivors[at] + failures[at]), set.failures.start);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn sums_with_leavers<const N: usize>(
+        &self,
+        values: impl Fn(usize) -> [f64; N],
+        mut visit: impl FnMut(&RiskSet, [f64; N], [f64; N]),
+    ) {
         for spell in self.spells.iter().rev() {
             let (mut sums, mut done) = ([Sum::default(); N], spell.steps.start);
             for set in self.sets[spell.sets.clone()].iter().rev() {
@@ -215,7 +240,8 @@ mod tests {
     fn sums_agree_with_the_definition_of_a_risk_set() {
         for seed in 0..200 {
             let mut rng = crate::simulate::rng(seed, 0);
-            let entry: Vec<f64> = (0..20).map(|_| f64::from(rng.random_range(0..12))).collect();
+            let latest = if seed % 2 == 0 { 11 } else { 0 };
+            let entry: Vec<f64> = (0..20).map(|_| f64::from(rng.random_range(0..=latest))).collect();
             let duration: Vec<f64> =
                 entry.iter().map(|entry| entry + f64::from(rng.random_range(1..5))).collect();
             let failed: Vec<bool> = (0..20).map(|_| rng.random_bool(0.6)).collect();

@@ -302,7 +302,11 @@ impl Groups {
             results => concat(&results.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
         };
         // A buffer for each model would slow every later step of the query.
-        if results.as_string_view_opt().is_some() { convert::texts(&results) } else { Ok(results) }
+        if count > 1 && results.as_string_view_opt().is_some() {
+            convert::texts(&results)
+        } else {
+            Ok(results)
+        }
     }
 }
 

@@ -155,7 +155,17 @@ impl Whole {
 
     fn floats(&self, places: &[Place]) -> Option<Vec<f64>> {
         let Self::Floats(parts) = self else { return None };
-        Some(places.iter().map(|&(batch, row)| parts[batch as usize][row as usize]).collect())
+        let mut values = Vec::with_capacity(places.len());
+        for some in places.chunks(64) {
+            // Rows mostly come in the order in which they are wanted.
+            let (batch, first) = some[0];
+            if some.iter().zip(first..).fold(true, |all, (&place, row)| all & (place == (batch, row))) {
+                values.extend_from_slice(&parts[batch as usize][first as usize..][..some.len()]);
+            } else {
+                values.extend(some.iter().map(|&(batch, row)| parts[batch as usize][row as usize]));
+            }
+        }
+        Some(values)
     }
 
     fn gather(&self, places: &[Place], offsets: &[u64]) -> Result<ArrayRef> {

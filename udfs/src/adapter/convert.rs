@@ -3,15 +3,17 @@
 use std::sync::Arc;
 
 use datafusion::arrow::array::{
-    Array, ArrayRef, AsArray, Float64Array, LargeListArray, StructArray, make_array,
+    Array, ArrayRef, AsArray, Float64Array, LargeListArray, StringViewArray, StructArray, UInt64Array,
+    make_array,
 };
 use datafusion::arrow::buffer::NullBuffer;
-use datafusion::arrow::compute::{CastOptions, cast_with_options, interleave};
+use datafusion::arrow::compute::{CastOptions, cast_with_options, take};
 use datafusion::arrow::datatypes::{
     DataType, Field, Float64Type, Int64Type, IntervalMonthDayNanoType, IntervalUnit, TimeUnit,
 };
 use datafusion::arrow::error::ArrowError;
 use datafusion::arrow::temporal_conversions::timestamp_ms_to_datetime;
+use datafusion::common::HashMap;
 
 use crate::declare::Kind;
 use crate::fault::{Fault, Result};
@@ -95,9 +97,7 @@ pub fn show_time(time: f64, given: &DataType) -> String {
 /// Text as views that share the memory of `given`, however many rows repeat a value.
 pub fn views(given: &ArrayRef) -> Result<ArrayRef> {
     match given.as_any_dictionary_opt() {
-        Some(dictionary) => {
-            Ok(datafusion::arrow::compute::take(&views(dictionary.values())?, dictionary.keys(), None)?)
-        }
+        Some(dictionary) => Ok(take(&views(dictionary.values())?, dictionary.keys(), None)?),
         None => Ok(cast(given, &DataType::Utf8View)?),
     }
 }
@@ -107,23 +107,24 @@ pub fn texts(given: &ArrayRef) -> Result<ArrayRef> {
     Ok(Arc::new(views(given)?.as_string_view().gc()))
 }
 
-/// A slice of views lists the buffers of the whole, and most kernels copy that list. This keeps the
-/// slice's own, so that many small slices cost no more than their rows.
-pub fn own_buffers(given: &ArrayRef) -> Result<ArrayRef> {
-    if let Some(record) = given.as_struct_opt() {
-        let columns = record.columns().iter().map(own_buffers).collect::<Result<_>>()?;
-        let (fields, nulls) = (record.fields().clone(), record.nulls().cloned());
-        return Ok(Arc::new(StructArray::try_new_with_length(fields, columns, nulls, record.len())?));
-    }
-    match given.as_string_view_opt() {
-        Some(texts) if texts.data_buffers().len() > texts.len() => pick(given, 0..texts.len()),
-        _ => Ok(Arc::clone(given)),
-    }
-}
-
-/// As Arrow's `take`, but views keep only the buffers that they use.
-pub fn pick(given: &ArrayRef, rows: impl Iterator<Item = usize>) -> Result<ArrayRef> {
-    Ok(interleave(&[given], &rows.map(|row| (0, row)).collect::<Vec<_>>())?)
+/// As Arrow's `take`, at a cost that follows the chosen rows alone. A slice of views lists the buffers of the
+/// whole, and Arrow's kernels copy that list, which over many small slices takes quadratic time.
+pub fn pick(given: &ArrayRef, rows: &UInt64Array) -> Result<ArrayRef> {
+    let Some(texts) = given.as_string_view_opt().filter(|texts| texts.data_buffers().len() > rows.len())
+    else {
+        return Ok(take(given, rows, None)?);
+    };
+    // Rows that share a text, as they do a model, go on sharing it.
+    let (mut distinct, mut places) = (Vec::new(), HashMap::new());
+    let place = |&row: &u64| {
+        let text = texts.is_valid(row as usize).then(|| texts.value(row as usize))?;
+        Some(*places.entry((text.as_ptr(), text.len())).or_insert_with(|| {
+            distinct.push(text);
+            distinct.len() as u64 - 1
+        }))
+    };
+    let places: UInt64Array = rows.values().iter().map(place).collect();
+    Ok(take(&StringViewArray::from(distinct), &places, None)?)
 }
 
 pub fn number_list_type() -> DataType {

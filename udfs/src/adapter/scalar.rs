@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use datafusion::arrow::array::{ArrayRef, AsArray, new_empty_array};
+use datafusion::arrow::array::{ArrayRef, AsArray, UInt64Array, new_empty_array};
 use datafusion::arrow::compute::interleave;
 use datafusion::arrow::datatypes::{DataType, FieldRef};
 use datafusion::common::{HashMap, ScalarValue, internal_err};
@@ -60,7 +60,7 @@ impl ScalarUDFImpl for Scalar {
 struct Part {
     model: Option<Arc<Stored>>,
     settings: Arc<Settings>,
-    rows: Vec<usize>,
+    rows: Vec<u64>,
 }
 
 impl Scalar {
@@ -72,13 +72,10 @@ impl Scalar {
         let is_shared = layout.slots.iter().all(|slot| slot.param.kind == Kind::Model);
         let run = |part: &Part| {
             let chosen = if is_shared { &part.rows[..1] } else { &part.rows[..] };
-            let column = |column: &ArrayRef| {
-                let is_all = chosen.len() == rows;
-                Ok(Column::Shared(if is_all {
-                    Arc::clone(column)
-                } else {
-                    pick(column, chosen.iter().copied())?
-                }))
+            let indices = (chosen.len() < rows).then(|| UInt64Array::from(chosen.to_vec()));
+            let column = |column: &ArrayRef| match &indices {
+                Some(indices) => Ok(Column::Shared(pick(column, indices)?)),
+                None => Ok(Column::Shared(Arc::clone(column))),
             };
             self.0.run(
                 layout,
@@ -102,7 +99,7 @@ impl Scalar {
         let mut places = vec![(0, 0); rows];
         for (at, part) in parts.iter().enumerate() {
             for (place, &row) in part.rows.iter().enumerate() {
-                places[row] = (at, if is_shared { 0 } else { place });
+                places[row as usize] = (at, if is_shared { 0 } else { place });
             }
         }
         Ok(interleave(&results.iter().map(AsRef::as_ref).collect::<Vec<_>>(), &places)?)
@@ -135,7 +132,7 @@ impl Scalar {
                     }
                     at = by_address[&address(row)];
                 }
-                parts[at].rows.push(row);
+                parts[at].rows.push(row as u64);
             }
         }
         Ok(parts)

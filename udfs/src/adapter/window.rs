@@ -2,8 +2,10 @@
 
 use std::sync::{Arc, Mutex};
 
-use datafusion::arrow::array::{Array, ArrayRef, AsArray, BooleanArray, StructArray, new_null_array};
-use datafusion::arrow::compute::{filter, not};
+use datafusion::arrow::array::{
+    Array, ArrayRef, AsArray, BooleanArray, StructArray, UInt64Array, new_null_array,
+};
+use datafusion::arrow::compute::not;
 use datafusion::arrow::datatypes::FieldRef;
 use datafusion::arrow::util::display::array_value_to_string;
 use datafusion::error::Result as EngineResult;
@@ -85,8 +87,6 @@ struct Evaluator {
 
 impl PartitionEvaluator for Evaluator {
     fn evaluate_all(&mut self, args: &[ArrayRef], rows: usize) -> EngineResult<ArrayRef> {
-        let args: &[_] =
-            &self.runner.finish(args.iter().map(convert::own_buffers).collect::<Result<Vec<_>>>())?;
         let keys = self.layout.keys_at.map(|at| args[at].as_struct().column(0).as_struct());
         let result = self.runner.on_pool(|| self.partition(args, keys, rows));
         self.runner.finish(result.map_err(|fault| fault.named(|_| life_name(keys?))))
@@ -129,8 +129,9 @@ impl Evaluator {
             keys.iter().flat_map(|keys| keys_named(keys, TIME_KEY)).cloned().collect();
         let usable = skip.map(|skip| not(&BooleanArray::from(skip))).transpose()?;
         if let Some(usable) = &usable {
+            let kept = UInt64Array::from_iter_values(usable.values().set_indices().map(|row| row as u64));
             for column in columns.iter_mut().chain(&mut order) {
-                *column = filter(column, usable)?;
+                *column = convert::pick(column, &kept)?;
             }
         }
         let lives = Lives::single(usable.as_ref().map_or(rows, BooleanArray::true_count));

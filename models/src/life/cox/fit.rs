@@ -33,16 +33,18 @@ struct Scaling {
 pub fn fit(data: &LifeData, features: Features, options: &Options, job: &Job) -> Result<Fitted<CoxModel>> {
     let (encoder, mut design) = Encoder::fit(features, &[])?;
     let (names, rows) = (encoder.column_names(), observed_rows(data, job));
-    let risk_sets = RiskSets::new(data, &rows, options.strata.as_ref().map(|strata| &strata.codes[..]));
-    if risk_sets.sets.is_empty() {
+    if !rows.iter().any(|&row| data.failed[row]) {
         return Err(Error::no_fit("there is no failure, so hazards cannot be compared"));
     }
+    let (risk_sets, (varying, (means, deviations))) = rayon::join(
+        || RiskSets::new(data, &rows, options.strata.as_ref().map(|strata| &strata.codes[..])),
+        || (design.estimable(&names, options.l2 > 0.0, job), describe(&design, data, &rows)),
+    );
+    let varying = varying?;
     // The search's tolerances suit weights near 1.
     let unit = rows.iter().map(|&row| data.weight_of(row)).sum::<f64>() / rows.len() as f64;
     let mut partial =
         Partial::new(&risk_sets, risk_sets.gather(|row| data.weight_of(row) / unit), options.ties, job);
-    let varying = design.estimable(&names, options.l2 > 0.0, job)?;
-    let (means, deviations) = describe(&design, data, &rows);
     design.keep(&varying);
     let mut scalings;
     (partial.columns, scalings) = design
@@ -114,9 +116,9 @@ fn describe(design: &Design, data: &LifeData, rows: &[usize]) -> (Vec<f64>, Vec<
     let describe = |column: &std::borrow::Cow<[f64]>| {
         let (origin, (low, high)) = (column[rows[0]], simd::range(column));
         let span = (high - low).max(f64::MIN_POSITIVE);
-        let (mut weighted, mut sum, mut squares) = (0.0, 0.0, 0.0);
+        let (mut weighted, mut sum, mut squares, per_span) = (0.0, 0.0, 0.0, span.recip());
         for &row in rows {
-            let x = (column[row] - origin) / span;
+            let x = (column[row] - origin) * per_span;
             (weighted, sum, squares) = (weighted + data.weight_of(row) * x, sum + x, squares + x * x);
         }
         (origin + span * (weighted / total), span * ((squares - sum * sum / count) / (count - 1.0)).sqrt())

@@ -47,19 +47,19 @@ pub struct Stored {
 }
 
 impl Stored {
-    /// A fit's report and parameters, or the reason why it failed.
-    pub fn new(
+    /// The value of a fit's report and its parameters as JSON, or of the reason why it failed.
+    pub fn text(
         kind: &str,
-        fit: Result<(Report, Box<RawValue>), String>,
+        fit: Result<(Report, String), String>,
         counts: Counts,
         warnings: Vec<String>,
-    ) -> Self {
+    ) -> Result<String> {
         let (status, reason, report, parameters) = match fit {
-            Ok((report, parameters)) => (Status::Ok, None, report, Some(parameters)),
-            Err(reason) => (Status::Failed, Some(reason), Report::default(), None),
+            Ok((report, parameters)) => (Status::Ok, None, report, parameters),
+            Err(reason) => (Status::Failed, Some(reason), Report::default(), "null".to_owned()),
         };
-        let kind = kind.to_owned();
-        Self {
+        let (kind, decoded) = (kind.to_owned(), OnceLock::new());
+        let envelope = Self {
             kind,
             format: FORMAT,
             status,
@@ -67,13 +67,14 @@ impl Stored {
             counts,
             warnings,
             report,
-            parameters,
-            decoded: OnceLock::new(),
-        }
-    }
-
-    pub fn to_text(&self) -> Result<String> {
-        serde_json::to_string(self).map_err(Fault::internal)
+            parameters: None,
+            decoded,
+        };
+        // The parameters come last. As a `RawValue` they would be parsed once more, and they can be large.
+        let envelope = serde_json::to_string(&envelope).map_err(Fault::internal)?;
+        let opening =
+            envelope.strip_suffix("null}").ok_or_else(|| Fault::internal("no place for parameters"))?;
+        Ok([opening, &parameters, "}"].concat())
     }
 
     fn parse(text: &str) -> Result<Self> {

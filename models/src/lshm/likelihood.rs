@@ -219,12 +219,13 @@ impl<'a> Likelihood<'a> {
             sums.totals.survived[1] += earlier[1];
         }
 
-        for (term, part) in self.parts().filter(|_| order > Order::Value) {
+        for (column, z) in z.iter().enumerate().filter(|_| order == Order::Gradient) {
+            let slopes = simd::dot_pair(scratch.terms.each_ref().map(Vec::as_slice), z);
+            self.parts()
+                .for_each(|(term, part)| sums.derivatives.gradient[part.start + column] += slopes[term]);
+        }
+        for (term, part) in self.parts().filter(|_| order == Order::Hessian) {
             let weights = &scratch.terms[term];
-            if order == Order::Gradient {
-                part.zip(&z).for_each(|(index, z)| sums.derivatives.gradient[index] += simd::dot(weights, z));
-                continue;
-            }
             let mut gram = DMatrix::zeros(part.len(), part.len());
             simd::add_gram(gram.as_mut_slice(), &z, weights);
             let mut gradient = sums.derivatives.gradient.rows_range_mut(part.clone());

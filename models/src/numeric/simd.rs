@@ -123,6 +123,25 @@ vectorised! {
         total(lanes) + a_rest.iter().zip(b_rest).map(|(a, b)| a * b).sum::<f64>()
     }
 
+    /// As [`dot`] of each of `pair` with `x`, which is read once.
+    pub fn dot_pair(pair: [&[f64]; 2], x: &[f64]) -> [f64; 2] {
+        let (mut first, mut second) = ([0.0; LANES], [0.0; LANES]);
+        let (chunks, rest) = x.as_chunks::<LANES>();
+        let ((a, a_rest), (b, b_rest)) = (pair[0][..x.len()].as_chunks::<LANES>(), pair[1][..x.len()].as_chunks::<LANES>());
+        for ((x, a), b) in chunks.iter().zip(a).zip(b) {
+            for lane in 0..LANES {
+                first[lane] += a[lane] * x[lane];
+            }
+            for lane in 0..LANES {
+                second[lane] += b[lane] * x[lane];
+            }
+        }
+        let tail = |values: &[f64]| values.iter().zip(rest).map(|(a, x)| a * x).sum::<f64>();
+        // Without this barrier the compiler vectorises across the pair instead of along the lanes.
+        let (first, second) = std::hint::black_box((first, second));
+        [total(first) + tail(a_rest), total(second) + tail(b_rest)]
+    }
+
     /// Multiplies each value by `extra` plus the number of values after it. Returns the sum of the
     /// products without `extra`, which is the total of all running sums but the last.
     pub fn weigh_by_steps_left(values: &mut [f64], extra: f64) -> f64 {

@@ -10,7 +10,6 @@ use datafusion::arrow::compute::take;
 use datafusion::arrow::datatypes::DataType;
 use fleetlife_models::model::{Fitted, Model, Report};
 use fleetlife_models::numeric::simd;
-use serde_json::value::RawValue;
 
 use crate::fault::{Fault, Result};
 
@@ -24,7 +23,7 @@ pub enum Output {
     Lists(Vec<usize>, Box<Output>),
     /// For each row, the position of its value among fewer values; `None` gives NULL.
     Spread(Vec<Option<u64>>, Box<Output>),
-    Fit(Report, serde_json::Result<Box<RawValue>>),
+    Fit(Report, serde_json::Result<String>),
 }
 
 /// A struct from its fields, in their declared order.
@@ -131,6 +130,6 @@ output_from! {
 
 impl<M: Model> From<Fitted<M>> for Output {
     fn from(fitted: Fitted<M>) -> Self {
-        Self::Fit(fitted.report, serde_json::value::to_raw_value(&fitted.model))
+        Self::Fit(fitted.report, serde_json::to_string(&fitted.model))
     }
 }

@@ -190,7 +190,7 @@ impl Runner {
                 };
             }
         };
-        let text = Stored::new(kind, fit, counts(&call, rows.skipped), warnings).to_text()?;
+        let text = Stored::text(kind, fit, counts(&call, rows.skipped), warnings)?;
         Ok(Arc::new(StringViewArray::from_iter_values([text])))
     }
 }

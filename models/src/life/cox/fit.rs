@@ -6,7 +6,7 @@ use nalgebra::{DMatrix, DVector};
 use rayon::prelude::*;
 
 use super::partial::{Moments, Partial, Point, Risks};
-use super::{Baseline, CoxModel, Options, proportionality};
+use super::{Baseline, CoxModel, Options, proportionality, start};
 use crate::data::LifeData;
 use crate::features::{Design, Encoder, Features, independent_columns};
 use crate::life::observed_rows;
@@ -53,13 +53,17 @@ pub fn fit(data: &LifeData, features: Features, options: &Options, job: &Job) ->
         .zip(varying)
         .map(|(column, at)| scale(&risk_sets, &column, at))
         .unzip::<_, _, _, Vec<_>>();
-    let null_log_likelihood = drop_uninformative(&mut partial, &mut scalings, &names, options, job);
     let ridge = |scaling: &Scaling| {
         let size = if options.standardises { deviations[scaling.feature] } else { 1.0 };
         options.l2 / unit * (size / scaling.span).powi(2)
     };
     partial.ridge = DVector::from_iterator(scalings.len(), scalings.iter().map(ridge));
-    let start = vec![0.0; scalings.len()];
+    let (null_log_likelihood, first) = first_point(&partial, data, options, job)?;
+    drop_uninformative(&mut partial, &mut scalings, &first.moments, &names, options, job);
+    let start =
+        if first.slopes.len() == scalings.len() { first.slopes.clone() } else { vec![0.0; scalings.len()] };
+    // With fewer columns, the slopes no longer match, and only its memory is used again.
+    partial.remember(first);
     let is_hopeless = |now: &Minimum| {
         now.iterations > MAX_STEPS || partial.overflows.load(Ordering::Relaxed) > MAX_OVERFLOWS
     };
@@ -150,31 +154,40 @@ fn scale(risk_sets: &RiskSets, column: &[f64], feature: usize) -> (Vec<f64>, Sca
     (values, Scaling { feature, centres, span })
 }
 
-/// Drops the columns on which the risk sets hold no information. Returns the log-likelihood at slopes of 0.
+/// The log-likelihood at slopes of 0, and the point at which the search starts.
+fn first_point(partial: &Partial, data: &LifeData, options: &Options, job: &Job) -> Result<(f64, Point)> {
+    let zeros = vec![0.0; partial.columns.len()];
+    let (null, sampled) = rayon::join(
+        || partial.risks(&zeros).log_likelihood,
+        || start::from_sample(partial, data, options.ties, job),
+    );
+    let better =
+        sampled?.map(|slopes| partial.point(&slopes)).filter(|point| point.risks.log_likelihood > null);
+    Ok((null, better.unwrap_or_else(|| partial.point(&zeros))))
+}
+
+/// Drops the columns on which the risk sets hold no information.
 fn drop_uninformative(
     partial: &mut Partial,
     scalings: &mut Vec<Scaling>,
+    Moments { information, squares, .. }: &Moments,
     names: &[String],
     options: &Options,
     job: &Job,
-) -> f64 {
-    let null = partial.point(&vec![0.0; scalings.len()]);
-    let (log_likelihood, Moments { information, squares, .. }) = (null.risks.log_likelihood, &null.moments);
+) {
     // Under a ridge, collinear columns stay.
     let tested =
         if options.l2 > 0.0 { DMatrix::from_diagonal(&information.diagonal()) } else { information.clone() };
     let is_kept = independent_columns(tested, squares);
-    // With fewer columns, the slopes no longer match, and only its memory is used again.
-    partial.remember(null);
     for at in (0..is_kept.len()).rev().filter(|&at| !is_kept[at]) {
         partial.columns.remove(at);
+        partial.ridge = partial.ridge.clone().remove_row(at);
         job.warn(format!(
             "feature '{}' is constant, or collinear with earlier features, among the lives that are at risk \
              together (as within each stratum), so it has no estimate",
             names[scalings.remove(at).feature]
         ));
     }
-    log_likelihood
 }
 
 /// The inverse of the penalised information, if the search ended at a finite maximum.

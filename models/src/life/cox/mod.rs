@@ -3,6 +3,7 @@
 mod fit;
 mod partial;
 mod proportionality;
+mod start;
 
 use serde::{Deserialize, Serialize};
 

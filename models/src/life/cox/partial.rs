@@ -41,7 +41,7 @@ pub struct Partial<'a> {
 }
 
 pub struct Point {
-    slopes: Vec<f64>,
+    pub slopes: Vec<f64>,
     pub risks: Risks,
     /// For each column and term, the mean over the risk set.
     pub means: Vec<Vec<f64>>,
@@ -115,7 +115,7 @@ impl<'a> Partial<'a> {
         self.columns.iter().map(Vec::as_slice).collect()
     }
 
-    fn risks(&self, slopes: &[f64]) -> Risks {
+    pub fn risks(&self, slopes: &[f64]) -> Risks {
         let (mut scores, columns) = (vec![0.0; self.weights.len()], self.slices());
         let linear = |(at, part): (usize, &mut [f64])| simd::linear(part, 0.0, slopes, &columns, at * 4096);
         scores.par_chunks_mut(4096).enumerate().for_each(linear);
@@ -193,24 +193,35 @@ impl<'a> Partial<'a> {
     }
 
     /// The derivatives in slopes that are multiplied by `factor` of each term's risk set.
-    pub fn moments(&self, risks: &Risks, means: &[Vec<f64>], factor: impl Fn(usize) -> f64) -> Moments {
+    pub fn moments(
+        &self,
+        risks: &Risks,
+        means: &[Vec<f64>],
+        factor: impl Fn(usize) -> f64 + Sync,
+    ) -> Moments {
         let factors: Vec<f64> = self.terms.iter().map(|term| factor(term.set as usize)).collect();
         let of_members = || {
             let expected = expected(self.risk_sets, &self.terms, risks, &factors);
-            (gram(&self.slices(), &expected), expected)
+            // The score is taken while a block is in the cache.
+            let block = |rows: Range<usize>| {
+                let columns: Vec<&[f64]> = self.columns.iter().map(|column| &column[rows.clone()]).collect();
+                let residual = |at: usize| {
+                    let member = self.risk_sets.members[at];
+                    f64::from(member.failed) * self.weights[at] * factor(member.last as usize) - expected[at]
+                };
+                let residuals: Vec<f64> = rows.clone().map(residual).collect();
+                let score = columns.iter().map(|column| simd::dot(&residuals, column));
+                (DVector::from_iterator(columns.len(), score), gram(&columns, &expected[rows]))
+            };
+            reduce(0..expected.len(), 3840, &block, &|a, b| (a.0 + b.0, a.1 + b.1))
         };
         let of_means = || {
             let weights: Vec<f64> =
                 self.terms.iter().zip(&factors).map(|(term, factor)| term.weight * factor).collect();
             gram(&means.iter().map(Vec::as_slice).collect::<Vec<_>>(), &weights)
         };
-        let ((second, mut expected), of_means) = rayon::join(of_members, of_means);
-        let (squares, information) = (second.diagonal(), second - of_means);
-        for (term, factor) in self.terms.iter().zip(&factors) {
-            expected[term.member as usize] -= self.weights[term.member as usize] * factor;
-        }
-        let score: Vec<f64> = self.columns.par_iter().map(|column| -simd::dot(&expected, column)).collect();
-        Moments { score: score.into(), information, squares }
+        let ((score, second), of_means) = rayon::join(of_members, of_means);
+        Moments { score, squares: second.diagonal(), information: second - of_means }
     }
 
     /// Σ u u' over the clusters, where u is the sum of its members' weighted score residuals.

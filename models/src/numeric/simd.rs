@@ -323,6 +323,8 @@ mod tests {
             }
             let plain: f64 = weights.iter().zip(columns[0]).map(|(w, x)| w * x).sum();
             assert!((dot(&weights, columns[0]) - plain).abs() < 1e-11);
+            let pair = [columns[0], columns[width - 1]];
+            assert_eq!(dot_pair(pair, &weights), pair.map(|column| dot(column, &weights)));
             let mut out = vec![0.0; rows];
             linear(&mut out, 2.0, &weights[..width], &columns, 0);
             let plain: f64 = (0..width).map(|at| weights[at] * columns[at][rows - 1]).sum();

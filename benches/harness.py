@@ -86,7 +86,7 @@ def r_fit(folder: Path, columns: Columns, prepare: str, call: str, result: str) 
 
 def ratio(work: str, against: str, value: float, least: float = 0, most: float = 0) -> None:
     """Prints a row of the table that benches/run gathers."""
-    target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
+    target = ", ".join(f"at {word} {bound:g}" for word, bound in [("least", least), ("most", most)] if bound)
     missed = ", MISSED" if value < least or 0 < most < value else ""
     print(f"| {work} | {against} | {value:.3g} | {target}{missed} |", flush=True)
 

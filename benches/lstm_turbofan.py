@@ -2,7 +2,9 @@
 
 import os
 
-from harness import ROOT, run
+from harness import ROOT, ratio, run
+
+TARGETS = {"rmse": (0.0, 12.5), "coverage": (0.85, 0.95)}
 
 
 def main() -> None:
@@ -12,8 +14,10 @@ def main() -> None:
     for fleet in ("FD001", "FD002"):
         for name in ("rmse", "coverage", "phm08", "raw_rmse", "raw_phm08"):
             values = [row[name] for row in done.rows if row["fleet"] == fleet]
-            each = ", ".join(f"{value:.3f}" for value in values)
-            print(f"{fleet} {name}: mean {sum(values) / len(values):.3f} of {each}")
+            mean, each = sum(values) / len(values), ", ".join(f"{value:.3f}" for value in values)
+            print(f"{fleet} {name}: mean {mean:.3f} of {each}")
+            if name in TARGETS:
+                ratio(f"`lstm_fit`, {fleet}", name, mean, *TARGETS[name])
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """fleetlife serve under load, and its streaming against a plain pyarrow Flight server. All on loopback.
 
-    python benches/serve.py [stream] [load] [--seconds 60] [--clients 32]
-
+Its arguments are [stream] [load] [--seconds 60] [--clients 32].
 It fails if any answer is wrong, the server ends, or its memory keeps growing.
 """
 

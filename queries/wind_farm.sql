@@ -5,6 +5,7 @@
 --
 -- This shows the workflow and claims no accuracy. There are only 21 failures, of different
 -- components; ages at the start are unknown; and before June 2017 rows near alarms were removed.
+-- That left no reading between T06's two failures of July 2016, so the fit sees 20.
 
 -- Each temperature against the other turbines' at the same moment, which takes out the weather.
 -- 205 is this bearing sensor's code for no reading.

@@ -99,9 +99,11 @@ impl Options {
     }
 
     /// The batches that each member trains on, when it has this many windows.
-    fn updates(&self, windows: f64) -> usize {
+    fn updates(&self, windows: f64, is_validated: bool) -> usize {
         let per_epoch = (windows / self.batch_size as f64).max(1.0);
-        self.epochs.map_or((12.0 * per_epoch).clamp(400.0, 3000.0), |epochs| epochs * per_epoch).ceil()
+        // A small fleet needs many passes to learn to average its readings, and validation to stop them in time.
+        let least = if is_validated { 1200.0 } else { 400.0 };
+        self.epochs.map_or((12.0 * per_epoch).clamp(least, 3000.0), |epochs| epochs * per_epoch).ceil()
             as usize
     }
 }
@@ -191,7 +193,8 @@ pub fn fit(history: &History, features: Features, options: &Options, job: &Job) 
     let windows = Windows::new(design, &scaling, history.lives, steps, stride);
     let folds = Folds::new(history, options, job);
     let per_member = folds.training_share() * (history.lives.rows() - history.lives.len()) as f64;
-    let course = Course::new(network, &windows, &targets, options, options.updates(per_member));
+    let updates = options.updates(per_member, folds.are_held_out());
+    let course = Course::new(network, &windows, &targets, options, updates);
     let (kept, noise) = ensemble::train(&course, &folds, job)?;
 
     let head = calibration::head(

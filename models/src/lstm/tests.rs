@@ -157,9 +157,9 @@ fn it_learns_to_average_a_noisy_signal_and_its_intervals_cover() {
             rows += 1.0;
         }
     }
-    // One reading is wrong by 6, and the mean of two by 4.24.
+    // One reading is wrong by 6, and the mean of three by 3.46.
     assert!(
-        (squares / rows).sqrt() < 4.24 && (0.84..0.95).contains(&(covered / rows)),
+        (squares / rows).sqrt() < 3.46 && (0.84..0.95).contains(&(covered / rows)),
         "{}, {}",
         (squares / rows).sqrt(),
         covered / rows

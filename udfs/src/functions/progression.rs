@@ -240,7 +240,7 @@ fn lstm_functions() -> Vec<Function> {
             .option(Opt::integer("stride", 1..=1_000_000, "The rows that are averaged into one step of the network. By default, enough for at most 24 steps."))
             .option(Opt::number("cap", 2.0.., "Remaining life beyond this many rows is censored there."))
             .option(Opt::integer("hidden", 1..=lstm::MAX_HIDDEN as i64, "The cells of each network.").default(default.hidden as f64))
-            .option(Opt::number("epochs", 0.001..=10_000.0, "Passes over the rows. By default 12, but from 400 to 3000 batches."))
+            .option(Opt::number("epochs", 0.001..=10_000.0, "Passes over the rows. By default 12, but from 1200 batches (400 without validation) to 3000."))
             .option(Opt::integer("ensemble", 1..=100, "How many networks.").default(default.ensemble as f64))
             .option(Opt::integer("batch_size", 1..=4096, "The windows in one update.").default(default.batch_size as f64))
             .option(Opt::number("learning_rate", 1e-6..=0.5, "AdamW's first rate.").default(default.learning_rate))

@@ -33,6 +33,7 @@ FLEETS = [
             "weibull_fit(duration, failed, features(load))",
             "life_fit(duration, failed, features(load))",
             "cox_fit(duration, failed, features(load))",
+            "cox_fit(duration, true, features(load), strata => life / 2)",
             "kaplan_meier(duration, failed)",
             "concordance(duration, failed, load)",
             "logrank_test(life % 3, duration, failed)",
@@ -107,6 +108,8 @@ FLEETS = [
         ],
     ),
 ]
+# The formula's bytes for each row, where they are not 200.
+BYTES = {"cox_fit": 450}
 # These take one life's or one unit's rows.
 GROUPS = {"cox_snell": " GROUP BY life", "frailty_score": " GROUP BY unit"}
 
@@ -126,8 +129,9 @@ def best(sql: str) -> Run:
     return min(runs, key=lambda each: each.seconds)
 
 
-def measure(folder: Path, fleet: Fleet) -> list[tuple[float, str]]:
-    rows, growths = [], []
+def measure(folder: Path, fleet: Fleet) -> list[tuple[float, float, str]]:
+    """For each call: the growth of its time, its memory over the formula's, and its name."""
+    rows, found = [], []
     for name, lives in [("small", fleet.lives), ("large", 10 * fleet.lives)]:
         copy = f"COPY (FROM simulate('{fleet.kind}', lives => {lives})) TO '{folder}/{name}.parquet'"
         rows.append(run(f"{copy}; SELECT count(*) AS n FROM '{folder}/{name}.parquet'").rows[-1]["n"])
@@ -151,16 +155,19 @@ def measure(folder: Path, fleet: Fleet) -> list[tuple[float, str]]:
             flush=True,
         )
         # A call's commas count its columns.
-        assert " OVER " in call or bytes_a_row <= 200 + 16 * (call.count(",") + 1), name
-        growths.append((growth, name))
-    return growths
+        share = 0 if " OVER " in call else bytes_a_row / (BYTES.get(name, 200) + 16 * (call.count(",") + 1))
+        found.append((growth, share, name))
+    return found
 
 
 def main() -> None:
     check_that_none_is_left_out()
     with tempfile.TemporaryDirectory() as folder:
-        growth, name = max(each for fleet in FLEETS for each in measure(Path(folder), fleet))
+        found = [each for fleet in FLEETS for each in measure(Path(folder), fleet)]
+    growth, _, name = max(found)
     ratio(f"Ten times the rows, at worst (`{name}`)", "its time over a tenth's", growth, most=12)
+    _, share, name = max(found, key=lambda each: each[1])
+    ratio(f"Memory for each row, at worst (`{name}`)", "over the formula's", share, most=1)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,9 @@ pub fn config(args: &SessionArgs) -> SessionConfig {
     config.set_extension(tables::Inputs::new(args));
     config.options_mut().sql_parser.collect_spans = true;
     config.options_mut().execution.listing_table_ignore_subdirectory = false;
-    config
+    // Under a memory limit, DataFusion 55 deadlocks when a repartition has two spill files open
+    // (https://github.com/apache/datafusion/issues/24883). So each is closed after one batch.
+    config.set_usize("datafusion.execution.max_spill_file_size_bytes", 1)
 }
 
 pub fn runtime(memory_limit: Option<usize>) -> Result<Arc<RuntimeEnv>> {

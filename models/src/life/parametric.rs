@@ -1,6 +1,5 @@
 //! A life of a named distribution, or of whichever fits best, and its quantiles.
 
-use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::distribution::{Distribution, Life};
@@ -45,12 +44,11 @@ pub fn fit(
     if let Some(distribution) = distribution {
         return fit_one(data, features, distribution, fixed_shape, job);
     }
-    // The first fit raises the warnings on the data, in a fixed order.
+    // The first fit raises the warnings on the data. Each uses all cores, so running them at once would only add memory.
     let first = fit_one(data, features.clone(), Distribution::ALL[0], None, job);
-    let rest = Distribution::ALL[1..]
-        .par_iter()
-        .map(|&one| fit_one(data, features.clone(), one, None, &job.inner()));
-    let fits: Vec<Result<Fitted<LifeModel>>> = [first].into_iter().chain(rest.collect::<Vec<_>>()).collect();
+    let rest =
+        Distribution::ALL[1..].iter().map(|&one| fit_one(data, features.clone(), one, None, &job.inner()));
+    let fits: Vec<Result<Fitted<LifeModel>>> = [first].into_iter().chain(rest).collect();
     if let Some(Err(error)) = fits.iter().find(|fit| !matches!(fit, Ok(_) | Err(Error::NoFit(_)))) {
         return Err(error.clone());
     }

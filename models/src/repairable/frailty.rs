@@ -226,6 +226,9 @@ fn bootstrap(fleet: &Fleet, options: &Options, job: &Job) -> Result<Vec<Estimate
             "the bootstrap resamples units, and there is only one; give bootstrap => 0",
         ));
     }
+    // Each thread holds a resample and its fit.
+    let threads = rayon::current_num_threads().min(options.bootstrap);
+    job.claim(threads * fleet.len() * (100 + 16 * fleet.design.columns.len()))?;
     let draws: Vec<Option<Estimate>> =
         (0..options.bootstrap).into_par_iter().map(draw).collect::<Result<_>>()?;
     let draws: Vec<Estimate> = draws.into_iter().flatten().collect();

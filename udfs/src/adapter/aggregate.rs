@@ -27,6 +27,9 @@ use super::{convert, group};
 use crate::declare::Settings;
 use crate::fault::{Fault, Result};
 
+/// A result takes about 1 kB as an array of its own, so this many at a time are joined into one.
+const BLOCK: usize = 8192;
+
 #[derive(Debug, PartialEq, Eq, Hash)]
 pub struct Aggregate(pub Runner, pub Evaluated);
 
@@ -294,13 +297,18 @@ impl Groups {
             result
         };
         self.runner.progress(Some(0.0));
-        let results: Result<Vec<ArrayRef>> =
-            blocking(|| self.runner.on_pool(|| (0..count).into_par_iter().map(result).collect()));
-        self.runner.progress(None);
-        let results = match &results?[..] {
-            [] => new_empty_array(&self.layout.returns),
-            results => concat(&results.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
+        let joined = |parts: Result<Vec<ArrayRef>>| -> Result<ArrayRef> {
+            Ok(match &parts?[..] {
+                [] => new_empty_array(&self.layout.returns),
+                parts => concat(&parts.iter().map(AsRef::as_ref).collect::<Vec<_>>())?,
+            })
         };
+        let block =
+            |first: usize| joined((first..count.min(first + BLOCK)).into_par_iter().map(result).collect());
+        let results =
+            blocking(|| self.runner.on_pool(|| joined((0..count).step_by(BLOCK).map(block).collect())));
+        self.runner.progress(None);
+        let results = results?;
         // A buffer for each model would slow every later step of the query.
         if count > 1 && results.as_string_view_opt().is_some() {
             convert::texts(&results)

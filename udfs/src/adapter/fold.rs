@@ -20,6 +20,8 @@ use crate::fault::{Fault, Result};
 use crate::monitor::lock;
 
 const NO_RECORD: usize = usize::MAX;
+/// The records of this many rows fit in the fastest cache.
+const BLOCK: usize = 128;
 
 pub struct Folder {
     fold: Fold,
@@ -77,26 +79,30 @@ impl Folder {
 
         let (empty, State { latest, records, stride, .. }) = (self.fold.empty, &mut self.state);
         *stride = empty.len() + 1 + compared.len();
-        let skip = batch[batch.len() - 1].as_boolean().values();
-        let mut opened = Vec::new();
-        for (row, (target, skip)) in targets.iter_mut().zip(skip).enumerate() {
-            let record = &mut latest[*target];
-            let joins = *record != NO_RECORD && self.joins_rows && {
-                let known = &records[*record + empty.len()..*record + *stride];
-                let same = |(values, known): (&&[f64], &f64)| values[row].to_bits() == known.to_bits();
-                known[0] == f64::from(skip) && compared.iter().zip(&known[1..]).all(same)
-            };
-            if !joins {
-                *record = records.len();
-                records.extend_from_slice(empty);
-                records.push(f64::from(skip));
-                records.extend(compared.iter().map(|values| values[row]));
-                opened.push(row as u64);
-            }
-            *target = *record;
-        }
+        let (skip, time) = (batch[batch.len() - 1].as_boolean().values(), floats(column("time")?));
         let failed: Vec<bool> = column("failed")?.as_boolean().values().iter().collect();
-        (self.fold.add)(records, &targets, floats(column("time")?), &failed);
+        let mut opened = Vec::new();
+        for (targets, first) in targets.chunks_mut(BLOCK).zip((0..).step_by(BLOCK)) {
+            let rows = first..first + targets.len();
+            fetch(targets, latest, records, *stride);
+            for (row, target) in rows.clone().zip(targets.iter_mut()) {
+                let (record, skip) = (&mut latest[*target], f64::from(skip.value(row)));
+                let joins = *record != NO_RECORD && self.joins_rows && {
+                    let known = &records[*record + empty.len()..*record + *stride];
+                    let same = |(values, known): (&&[f64], &f64)| values[row].to_bits() == known.to_bits();
+                    known[0] == skip && compared.iter().zip(&known[1..]).all(same)
+                };
+                if !joins {
+                    *record = records.len();
+                    records.extend_from_slice(empty);
+                    records.push(skip);
+                    records.extend(compared.iter().map(|values| values[row]));
+                    opened.push(row as u64);
+                }
+                *target = *record;
+            }
+            (self.fold.add)(records, targets, &time[rows.clone()], &failed[rows]);
+        }
         self.state.keep(batch, members, opened)
     }
 
@@ -124,6 +130,14 @@ impl Folder {
         let words = latest.capacity() + records.capacity() + records.len();
         keys.as_ref().map_or(0, |keys| lock(keys).size()) + words * size_of::<u64>() + 2 * opening_bytes
     }
+}
+
+/// Brings the keys' records into the cache. In a log in order of time they lie far apart, and only
+/// in a loop as short as this do the waits for memory overlap.
+fn fetch(keys: &[usize], latest: &[usize], records: &[f64], stride: usize) {
+    let bits = |at: usize| records.get(at).map_or(0, |value| value.to_bits());
+    let ends = keys.iter().map(|&key| bits(latest[key]) ^ bits(latest[key].saturating_add(stride - 1)));
+    std::hint::black_box(ends.fold(0, |all, each| all ^ each));
 }
 
 impl State {

@@ -21,6 +21,8 @@ const MAX_STEPS: usize = 100;
 const MAX_OVERFLOWS: usize = 60;
 /// With fewer clusters, robust standard errors are noticeably too small.
 const FEW_CLUSTERS: usize = 10;
+/// What the risk sets and the baseline take beyond other fits, when every row fails at a time of its own.
+const BYTES_PER_ROW: usize = 250;
 
 /// How a feature became a column of the search: (x - its spell's centre) / span.
 struct Scaling {
@@ -31,6 +33,7 @@ struct Scaling {
 
 /// The report's terms are the features' effects on the log hazard.
 pub fn fit(data: &LifeData, features: Features, options: &Options, job: &Job) -> Result<Fitted<CoxModel>> {
+    job.claim(data.len() * BYTES_PER_ROW)?;
     let (encoder, mut design) = Encoder::fit(features, &[])?;
     let (names, rows) = (encoder.column_names(), observed_rows(data, job));
     if !rows.iter().any(|&row| data.failed[row]) {

@@ -109,7 +109,7 @@ FLEETS = [
     ),
 ]
 # The formula's bytes for each row, where they are not 200.
-BYTES = {"cox_fit": 450}
+BYTES = {"cox_fit": 500}
 # These take one life's or one unit's rows.
 GROUPS = {"cox_snell": " GROUP BY life", "frailty_score": " GROUP BY unit"}
 

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 
 use serde_json::json;
 
-use super::support::{BINARY, query, rows, run};
+use super::support::{BINARY, Outcome, query, rows, run};
 
 const FIT: &str = "SELECT weibull_fit(duration, failed) AS model FROM simulate('weibull')";
 
@@ -165,6 +165,31 @@ fn init_runs_first_and_prints_nothing() {
 fn a_fit_beyond_the_memory_limit_is_refused() {
     let fit = "SELECT lshm_fit(life, time, failed, features(x)) FROM simulate('lshm', lives => 3000)";
     assert!(failure(&["--memory-limit", "2M", "-c", fit]).contains("--memory-limit"));
+}
+
+/// Small batches make many threads spill at once, which can deadlock the engine's repartition.
+#[test]
+fn a_query_that_spills_finishes_or_is_refused() {
+    let sql = "SET datafusion.execution.batch_size = 64;
+               SELECT sum(n) FROM (SELECT count(DISTINCT md5(CAST(i AS TEXT))) AS n FROM range(40000) AS r(i) GROUP BY i % 1000)";
+    for limit in ["500K", "1M", "2M"] {
+        let Outcome { status, stdout, stderr } = run(&["--threads", "2", "--memory-limit", limit, "-c", sql]);
+        assert!(
+            if status == Some(0) { stdout.contains("40000") } else { stderr.contains("--memory-limit") },
+            "{stderr}"
+        );
+    }
+}
+
+#[test]
+fn a_cox_fit_and_a_bootstrap_claim_their_own_memory() {
+    // 100,000 rows: 25 MB by the common formula, and 300 bytes a row more.
+    let cox = "SELECT cox_fit(duration, failed, [load]) FROM simulate('weibull', lives => 100000)";
+    assert!(failure(&["--memory-limit", "40M", "-c", cox]).contains("cox_fit asked for 30.0 MB"));
+    // 32 threads with 10,000 units each, at 116 bytes.
+    let frailty = "SELECT frailty_fit(unit, time, failed, [x1], bootstrap => 32) FROM simulate('frailty', lives => 10000)";
+    let refusal = failure(&["--threads", "32", "--memory-limit", "35M", "-c", frailty]);
+    assert!(refusal.contains("frailty_fit asked for 37.1 MB"), "{refusal}");
 }
 
 #[test]

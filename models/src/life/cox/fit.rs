@@ -22,7 +22,7 @@ const MAX_OVERFLOWS: usize = 60;
 /// With fewer clusters, robust standard errors are noticeably too small.
 const FEW_CLUSTERS: usize = 10;
 /// What the risk sets and the baseline take beyond other fits, when every row fails at a time of its own.
-const BYTES_PER_ROW: usize = 250;
+const BYTES_PER_ROW: usize = 300;
 
 /// How a feature became a column of the search: (x - its spell's centre) / span.
 struct Scaling {

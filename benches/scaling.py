@@ -168,6 +168,7 @@ def main() -> None:
     ratio(f"Ten times the rows, at worst (`{name}`)", "its time over a tenth's", growth, most=12)
     _, share, name = max(found, key=lambda each: each[1])
     ratio(f"Memory for each row, at worst (`{name}`)", "over the formula's", share, most=1)
+    assert share <= 1, f"{name} takes more memory than the formula allows"
 
 
 if __name__ == "__main__":
